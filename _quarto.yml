@@ -20,6 +20,7 @@ website:
           - nbs/estimators/defactoring.ipynb
           - nbs/estimators/defactored_iv.ipynb
           - nbs/estimators/iv_mean_group.ipynb
+          - nbs/estimators/cross_section_averages.ipynb
           - nbs/estimators/cce.ipynb
           - nbs/estimators/cce_bias_correction.ipynb
           - nbs/estimators/cce_other_corrections.ipynb
@@ -27,7 +28,11 @@ website:
           - nbs/estimators/interactive_inference.ipynb
           - nbs/estimators/iterated_pc.ipynb
           - nbs/estimators/unbalanced.ipynb
+          - nbs/diagnostics/dependence.ipynb
+          - nbs/diagnostics/number_of_factors.ipynb
+          - nbs/diagnostics/slope_homogeneity.ipynb
           - nbs/diagnostics/correlated_coefficients.ipynb
+          - nbs/diagnostics/specification_curve.ipynb
       - section: Guide
         contents:
           - nbs/guide/own_data.ipynb
@@ -69,8 +74,9 @@ website:
           - nbs/core/resampling.ipynb
           - nbs/core/holes.ipynb
           - nbs/core/roots.ipynb
+          - nbs/diagnostics/subjects.ipynb
           - nbs/estimators/common.ipynb
-          - nbs/estimators/cross_section_averages.ipynb
+          - nbs/estimators/registry.ipynb
       - section: Simulation
         contents:
           - nbs/simulation/factor_panels.ipynb
@@ -78,10 +84,14 @@ website:
           - nbs/simulation/experiments.ipynb
       - section: Reports and widgets
         contents:
+          - nbs/apps/explorer.ipynb
           - nbs/apps/report.ipynb
           - nbs/apps/cli.ipynb
           - nbs/apps/templates.ipynb
           - nbs/apps/prose.ipynb
           - nbs/apps/controls.ipynb
+          - nbs/apps/explorer_widget.ipynb
+          - nbs/apps/fit_view.ipynb
           - nbs/apps/scale.ipynb
           - nbs/apps/studies.ipynb
+          - nbs/apps/term_table.ipynb

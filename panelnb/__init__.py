@@ -1,5 +1,6 @@
 from importlib.metadata import version
 
+from .apps.explorer import explore
 from .apps.report import report
 from .apps.studies import study
 from .data import datasets
@@ -8,6 +9,10 @@ from .data.files import read_panel
 from .data.instruments import Instruments
 from .data.panel import Panel
 from .diagnostics.correlated_coefficients import crc_test
+from .diagnostics.dependence import cd_test
+from .diagnostics.number_of_factors import count_factors
+from .diagnostics.slope_homogeneity import slope_test
+from .diagnostics.specification_curve import specification_curve
 from .estimators.cce import ccemg, ccep
 from .estimators.defactored_iv import iv2
 from .estimators.fixed_effects import fe
@@ -29,9 +34,12 @@ __all__ = [
     "Result",
     "ccemg",
     "ccep",
+    "cd_test",
     "compare",
+    "count_factors",
     "crc_test",
     "datasets",
+    "explore",
     "fe",
     "ife",
     "ipc",
@@ -40,5 +48,7 @@ __all__ = [
     "mg",
     "read_panel",
     "report",
+    "slope_test",
+    "specification_curve",
     "study",
 ]

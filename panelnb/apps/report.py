@@ -14,7 +14,7 @@ from typing import Any
 
 from .templates import check_output, run_template
 from ..data import datasets
-from ..data.errors import PanelError, check_count, check_flag
+from ..data.errors import PanelError, check_count, check_factors, check_flag
 from ..data.files import read_panel
 from ..data.formulas import read_variables
 from ..data.panel import Panel
@@ -74,7 +74,7 @@ def analyse(
 ) -> Analysis:
     """Read the data and fit the four estimators. `iv` holds the options of both IV estimators."""
     for name, count in [("factors_x", iv["factors_x"]), ("factors_u", factors_u)]:
-        check_count(name, count, also="auto")
+        check_factors(name, count)
     check_count("instrument_lags", iv["instrument_lags"] or 0)
     check_count("max_factors", iv["max_factors"])
     check_flag("standardize", iv["standardize"])

@@ -12,7 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from .errors import PanelError, UnknownOptionError, check_count, counted, listed
+from panelnb.data.errors import (
+    PanelError,
+    UnknownOptionError,
+    check_count,
+    check_factors,
+    counted,
+    listed,
+)
 from .expressions import Expression
 from .formulas import Variable, read_variables
 from .sample import Model
@@ -44,7 +51,7 @@ class Instruments:
         if self.lags is not None:
             check_count("lags", self.lags)
         if self.factors is not None:
-            check_count("factors", self.factors, also="auto")
+            check_factors("factors", self.factors)
 
 
 InstrumentsOption = str | Instruments | Sequence[str | Instruments] | None

@@ -17,7 +17,7 @@ from ..core.holes import NO_HOLES, Cells
 from ..core.moments import WEAK_F, cross, instrument_strength, moment_solver, whitener
 from ..core.resampling import Bootstrap
 from ..data.calendar import Array, Codes
-from ..data.errors import PanelError, check_choice, check_count, counted, listed
+from ..data.errors import PanelError, check_choice, check_factors, counted, listed
 from ..data.instruments import InstrumentsOption
 from ..data.panel import Panel
 from ..data.sample import Model, Sample
@@ -144,7 +144,8 @@ def iv2(
       regressor that is not built from past outcomes. A regressor left out is endogenous.
     - `instrument_lags`: lags of the instruments; by default 2 if the outcome is lagged, else 0.
     - `factors_x`, `factors_u`: the number of factors in the instruments and in the error, or
-      "auto" for the eigenvalue ratio over 1 to `max_factors` (from 0 if `allow_zero_factors`).
+      "auto" for the eigenvalue ratio over 1 to `max_factors` (from 0 if `allow_zero_factors`),
+      or the name of another rule of `count_factors`, such as "ic2" or "ed".
     - `standardize`: scale the instruments within each period to find their factors.
     - `step`: "optimal", "second" or "first".
     - `cov`: "cluster" or "bootstrap", which re-estimates the factors but keeps their number.
@@ -155,7 +156,7 @@ def iv2(
     """
     check_choice("step", step, list(STEPS))
     check_choice("cov", cov, ["cluster", "bootstrap"])
-    check_count("factors_u", factors_u, also="auto")
+    check_factors("factors_u", factors_u)
     bootstrap, model = Bootstrap(draws, seed, workers), Model(formula, panel, effects)
     rule_x = FactorRule("factors_x", factors_x, max_factors, allow_zero_factors)
     rule_u = replace(rule_x, option="factors_u", factors=0 if step == "first" else factors_u)

@@ -17,7 +17,7 @@ from ..core.factor_counts import FactorRule
 from ..core.holes import NO_HOLES, Cells
 from ..core.identification import check_independent, check_variation
 from ..data.calendar import Array, Codes, Mask
-from ..data.errors import PanelError, check_count, check_flag, counted, listed
+from ..data.errors import PanelError, check_count, check_factors, check_flag, counted, listed
 from panelnb.data.instruments import (
     InstrumentSet,
     InstrumentsOption,
@@ -47,7 +47,9 @@ def defactor(
 ) -> Defactored:
     """Project each block (variable, unit, period) off the factors of its source."""
     components = [cells.components(source, rule.most, standardize) for source in sources]
-    counts = [rule.count(eigenvalues) for _, eigenvalues in components]
+    counts = [
+        rule.count(mu, source.shape) for (_, mu), source in zip(components, sources, strict=True)
+    ]
     factors = [first(max(counts)) for first, _ in components]
     instruments = np.concatenate(list(map(cells.project, blocks, factors)))
     return Defactored(instruments, factors[0], components[np.argmax(counts)][1])
@@ -130,7 +132,7 @@ def prepare(
     unit_slopes: bool = False,
 ) -> IVProblem:
     """Fix the sample and instruments. The last two arguments set the room needed with holes."""
-    check_count("factors_x", rule.factors, also="auto")
+    check_factors("factors_x", rule.factors)
     check_count("max_factors", rule.max_factors)
     check_flag("standardize", standardize)
     check_flag("allow_zero_factors", rule.allow_zero)

@@ -21,7 +21,7 @@ from ..core.moments import cross
 from ..core.principal_components import principal_components
 from ..core.resampling import Bootstrap
 from ..data.calendar import Array, Codes
-from ..data.errors import PanelError, check_choice, check_count, check_flag
+from ..data.errors import PanelError, check_choice, check_count, check_factors, check_flag
 from ..data.panel import Panel
 from ..data.sample import Model, Sample, build_sample, drop_thin, require_rectangle
 from panelnb.estimators.common import (
@@ -129,7 +129,7 @@ def prepare_interactive(
     model: Model, rule: FactorRule, correction: str | None
 ) -> tuple[Sample, Array]:
     """The sample, and its data less the additive effects."""
-    check_count(rule.option, rule.factors, also="auto")
+    check_factors(rule.option, rule.factors)
     check_count("max_factors", rule.max_factors)
     sample = build_sample(model)
     if correction:
@@ -248,7 +248,8 @@ def ife(
     """Least squares with interactive effects. Without a correction, the panel may have holes.
 
     - `formula`, `panel`, `effects`: as in `fe`, but there is never a constant.
-    - `factors`: their number, or "auto" for the eigenvalue ratio up to `max_factors`.
+    - `factors`: their number, or "auto" for the eigenvalue ratio up to `max_factors`, or the
+      name of another rule of `count_factors`.
     - `correction`: "bai", "moon-weidner" (for a lagged outcome) or "jackknife".
     - `bandwidth`: lags in an analytic correction; by default the fourth root of T.
     - `constant_in_factors`: count unit effects among the factors in the Moon-Weidner correction.
@@ -274,16 +275,16 @@ def ife(
     first, lags = read_start(start, sample.names), _bandwidth(bandwidth, correction, sample)
     constant = constant_in_factors and effects in ("twoway", "unit")
 
-    low_rank = low_rank_notes(sample, data, rule.most, spare=factors == "auto")
+    low_rank = low_rank_notes(sample, data, rule.most, spare=rule.automatic)
     cells = Cells(sample.mask, effects)
-    minima = (generous_search if factors == "auto" else search_cells)(
+    minima = (generous_search if rule.automatic else search_cells)(
         data, cells, rule.most, first, max_steps
     )
     eigenvalues = cells.components(
         data[0] - np.tensordot(minima[0][0].beta, data[1:], 1), rule.most
     )[1]
-    count = rule.count(eigenvalues)
-    if factors == "auto":
+    count = rule.count(eigenvalues, sample.mask.shape)
+    if rule.automatic:
         minima = search_cells(data, cells, count, first, max_steps)
     fit = decompose(data, cells, minima[0][0].beta, count, minima[0][0].filled)
     check_identified(sample, fit, effects)

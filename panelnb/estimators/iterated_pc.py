@@ -14,13 +14,13 @@ import pandas as pd
 
 from ..core.covariance import sandwich, unit_scores
 from ..core.effects import describe_effects, remove_effects, sums_of_squares
-from ..core.factor_counts import FactorRule
+from ..core.factor_counts import FactorRule, apply_rule
 from ..core.holes import NO_HOLES, Cells
 from ..core.moments import cross
 from ..core.principal_components import principal_components
 from ..core.resampling import Bootstrap
 from ..data.calendar import Array, Codes
-from ..data.errors import check_choice, check_count, counted, listed
+from ..data.errors import FACTOR_RULES, check_choice, check_count, counted, listed
 from ..data.panel import Panel
 from ..data.sample import Model
 from panelnb.estimators.common import (
@@ -94,7 +94,7 @@ def final_step(data: Array, beta_0: Array, count: int, cells: Cells = NO_HOLES) 
 
 def groups_at(
     data: Array, beta_0: Array, max_factors: int, rule: str, cells: Cells = NO_HOLES
-) -> tuple[tuple[int, ...], pd.DataFrame, Array]:
+) -> tuple[tuple[int, ...], pd.DataFrame | None, Array]:
     """Step 2 at a first estimate: the groups, the rounds, and the eigenvalues."""
     U, (N, T) = data[0] - np.tensordot(beta_0, data[1:], 1), data.shape[1:]
     # Singular values keep the small eigenvalues accurate beside a huge trend.
@@ -103,6 +103,9 @@ def groups_at(
         if cells.full
         else T * cells.components(U, max_factors)[1]
     )
+    if rule in FACTOR_RULES:
+        count = apply_rule(rule, eigenvalues, max_factors, (N, T))
+        return (count,) if count else (), None, eigenvalues
     return (*select_groups(eigenvalues, N, max_factors, rule), eigenvalues)
 
 # %% ../../nbs/estimators/iterated_pc.ipynb #1df2e8e7
@@ -130,13 +133,13 @@ def trend_gaps(eigenvalues: Array, groups: Sequence[int], T: int) -> pd.Series:
 FAR = 5  # standard errors
 
 
-def _notes(rounds: pd.DataFrame, N: int, max_factors: int, lagged: list[str]) -> list[str]:
+def _notes(rounds: pd.DataFrame | None, N: int, max_factors: int, lagged: list[str]) -> list[str]:
     notes = []
-    if rounds["mock"].iloc[0] > N:
+    if rounds is not None and rounds["mock"].iloc[0] > N:
         notes.append(
             "The groups' threshold depends on the outcome's units here. Rescale it to check."
         )
-    if rounds["found"].iloc[-1]:
+    if rounds is not None and rounds["found"].iloc[-1]:
         notes.append(
             f"A further group would have passed max_factors={max_factors}. Try a larger one."
         )
@@ -168,7 +171,8 @@ def ipc(
 
     - `formula`, `panel`, `effects`, `start`, `max_steps`: as in `ife`.
     - `max_factors`: the factors of the first estimate, and the most in all groups together.
-    - `group_rule`: "paper", or "trace" for the whole trace as the first mock eigenvalue.
+    - `group_rule`: "paper", or "trace" for the whole trace as the first mock eigenvalue. A
+      rule of `count_factors`, such as "ed", puts all the factors that it finds in one group.
     - `correction`: None or "jackknife".
     - `cov`: "unit" (each unit's own variance), "cluster" or "bootstrap".
     - `draws`, `seed`, `workers`: the bootstrap's size, random seed and number of processes.
@@ -176,7 +180,7 @@ def ipc(
     The result has `factor_groups`, `group_rounds`, `trend_gaps`, `factors`, `loadings`, and the
     earlier estimates in `intermediate_params`. `local_minima` describes the first estimate.
     """
-    check_choice("group_rule", group_rule, ["paper", "trace"])
+    check_choice("group_rule", group_rule, ["paper", "trace", *FACTOR_RULES])
     check_choice("correction", correction, [None, "jackknife"])
     check_choice("cov", cov, ["unit", "cluster", "bootstrap"])
     check_count("max_factors", max_factors)
@@ -185,7 +189,9 @@ def ipc(
         Bootstrap(draws, seed, workers),
         Model(formula, panel, effects, allow_constant=False),
     )
-    rule = FactorRule("max_factors", max_factors, max_factors)
+    rule = FactorRule(
+        "max_factors", group_rule if group_rule in FACTOR_RULES else max_factors, max_factors
+    )
     sample, data = prepare_interactive(model, rule, correction)
     (N, T), first = sample.mask.shape, read_start(start, sample.names)
     if correction:
@@ -228,7 +234,9 @@ def ipc(
         else ipc_covariance(cov, fit, residuals, sample.mask.sum(axis=1))
     )
     table, line, notes = describe_search(minima, sample.names, start is None or not max_factors)
-    notes += [JACKKNIFE_NOISE] * (correction is not None and cov != "bootstrap")
+    notes += rule.notes(sum(groups), "the residuals") + [JACKKNIFE_NOISE] * (
+        correction is not None and cov != "bootstrap"
+    )
     moved = np.max(np.abs(fit.beta - beta_0) / np.sqrt(covariance.matrix.diagonal()))
     if moved > FAR:
         notes.append(

@@ -8,6 +8,7 @@ __all__ = ['Function', 'format_pvalue', 'HypothesisTest', 'chi_squared_test', 'e
 
 # %% ../../nbs/results/hypotheses.ipynb #741709dd
 import re
+import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -27,20 +28,23 @@ def format_pvalue(pval: float) -> str:
 
 @dataclass(frozen=True, repr=False)
 class HypothesisTest:
-    """A test's statistic, degrees of freedom, p-value and null hypothesis."""
+    """A test's statistic, degrees of freedom (None if it is normal), p-value, null and notes."""
 
     name: str
     null: str
     stat: float
-    df: int
+    df: int | None
     pval: float
+    notes: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         p = format_pvalue(self.pval)
-        return f"chi2({self.df}) = {self.stat:.3f}, p {'< 0.001' if p[0] == '<' else f'= {p}'}"
+        symbol = "z" if self.df is None else f"chi2({self.df})"
+        return f"{symbol} = {self.stat:.3f}, p {'< 0.001' if p[0] == '<' else f'= {p}'}"
 
     def __repr__(self) -> str:
-        return f"{self.name}\nH0: {self.null}\n{self}"
+        notes = (textwrap.fill(f"- {note}", 88, subsequent_indent="  ") for note in self.notes)
+        return "\n".join([self.name, f"H0: {self.null}", str(self), *notes])
 
 
 def chi_squared_test(name: str, null: str, stat: float, df: int) -> HypothesisTest:

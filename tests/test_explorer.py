@@ -1,0 +1,81 @@
+"""The explorer's controls, moved from Python."""
+
+import numpy as np
+import pytest
+
+import panelnb as pn
+from panelnb.simulation.factor_panels import factor_panel
+
+DYNAMIC = "y ~ L(y) + x1 + x2"
+
+
+def test_any_setting_gives_its_call_or_its_reason(panel):
+    explorer, rng, fitted = pn.explore(panel, DYNAMIC), np.random.default_rng(0), 0
+    for name in rng.choice([*explorer.controls, *["estimator"] * 4], size=80):
+        control, redraws = explorer.controls[name], explorer.redraws
+        if hasattr(control, "options"):
+            control.index = int(rng.integers(len(control.options)))
+        else:
+            control.value = not control.value
+        assert explorer.redraws - redraws <= 1
+        if explorer.message.value:
+            with pytest.raises(pn.PanelError):
+                _ = explorer.fit
+        else:
+            assert eval(explorer.call, {"pn": pn, "panel": panel}).cov.equals(explorer.fit.cov)
+            fitted += 1
+    assert 20 < fitted < 80
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        (DYNAMIC, {}),
+        ("D(y) ~ L(y, [1, 4]) + L(x1, 3) + x1:x2 + {x2**2}", {"estimator": "fe", "cov": "robust"}),
+        ("y ~ x1 - 1", {"estimator": "fe", "effects": "none"}),
+        ("y ~ x1 + x2", {"instruments": ["z", "x2"], "factors_u": "ic2"}),
+        (DYNAMIC, {"estimator": "ife", "factors": 9, "correction": "moon-weidner"}),
+        ("y ~ x1", {"estimator": "ipc"}),
+    ],
+)
+def test_it_starts_at_the_given_model(formula, options, panel):
+    keywords = dict(options)
+    expected = getattr(pn, keywords.pop("estimator", "iv2"))(formula, panel, **keywords)
+    np.testing.assert_allclose(pn.explore(panel, formula, **options).fit.params, expected.params)
+
+
+def test_names_stay_text():
+    name = '<img src=x onerror=alert(1)> "$a$" \''
+    frame = factor_panel(30, 15).frame.rename(columns={"x1": name}).set_index(["unit", "time"])
+    explorer = pn.explore(frame)
+    explorer.pin()
+    assert list(explorer.fit.params.index) == [name] and ", frame" in explorer.call.replace(
+        "\n   ", ""
+    )
+    assert eval(explorer.call).params.equals(explorer.fit.params)
+
+    def markup(widget):
+        own = widget.value if type(widget).__name__ == "HTML" else ""
+        return own + "".join(map(markup, getattr(widget, "children", ())))
+
+    assert "onerror" in markup(explorer) and "<img" not in markup(explorer)
+
+
+def test_a_mistyped_term_is_refused_in_place(panel):
+    explorer = pn.explore(panel, DYNAMIC)
+    explorer._terms.extra.value = "log(nothing)"
+    assert "no column" in explorer.message.value
+    explorer._terms.extra.value = "I(x1**2)"
+    assert not explorer.message.value and "I(x1**2)" in explorer.fit.params
+
+
+def test_pins(panel):
+    explorer = pn.explore(panel, DYNAMIC)
+    first = explorer.fit
+    explorer.pin()
+    explorer.controls["estimator"].value = "fe"
+    explorer.pin()
+    explorer.pin()
+    assert explorer.pinned == [first, explorer.fit]
+    explorer.clear_pins()
+    assert explorer.pinned == []
