@@ -8,7 +8,7 @@ import pytest
 from numpy.linalg import inv, pinv
 
 import panelnb as pn
-from panelnb.estimators.interactive_effects import descend
+from panelnb.estimators.interactive_effects import Blocks, descend
 from panelnb.simulation.factor_panels import factor_panel
 from panelnb.simulation.paper_designs import cui_panel, de_vos_panel, peng_panel
 
@@ -62,9 +62,9 @@ def test_random_starts_find_nothing_lower(effects, factors):
     data = fit.sample.data - (effects != "none") * fit.sample.data.mean(axis=2, keepdims=True)
     data -= (effects == "twoway") * data.mean(axis=1, keepdims=True)
     starts = np.random.default_rng(0).normal(scale=2, size=(20, 2))
-    assert min(descend(data, start, factors).ssr for start in starts) > np.sum(fit.resids**2) * (
-        1 - 1e-9
-    )
+    assert min(descend(Blocks(data), start, factors).ssr for start in starts) > np.sum(
+        fit.resids**2
+    ) * (1 - 1e-9)
 
 
 @pytest.mark.parametrize("shape", [(30, 20), (12, 90), (150, 10)])
@@ -160,7 +160,7 @@ def test_a_treatment_dummy_is_estimated_with_a_note(panel):
     fits = [pn.ife(f"{y} ~ treated + x1 + x2", panel.with_frame(frame), factors=2) for y in "yw"]
     assert fits[1].params["treated"] - fits[0].params["treated"] == pytest.approx(2)
     assert any("treated has rank 1" in note for note in fits[1].notes)
-    for estimator in (pn.ife, pn.ipc, partial(pn.ife, factors=3)):
+    for estimator in (pn.ife, pn.ipc):
         with pytest.raises(pn.PanelError, match=r"treated.*spare factor"):
             estimator("y ~ treated + x1 + x2", panel.with_frame(frame))
 

@@ -137,3 +137,10 @@ def test_bias_and_size_with_holes(name):
     scores = scorecard(results)
     # Coverage within three Monte Carlo standard errors of 95%.
     assert (scores.bias.abs() < scores.rmse / 2).all() and (scores.coverage > 0.896).all()
+
+
+def test_the_search_finds_a_minimum_that_only_the_holes_make():
+    panel = with_holes(pn.datasets.load("production"), 2)
+    fit = pn.ife("log(gsp) ~ log(pc) + log(emp) + log(pcap)", panel, factors=2)
+    alone = pn.ife(fit.sample.formula, panel, factors=2, start="ols")
+    assert np.sum(fit.resids**2) < 0.98 * np.sum(alone.resids**2)

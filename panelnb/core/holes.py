@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import optimize
+from scipy.linalg import lapack
 from scipy.sparse.linalg import LinearOperator, cg
 
 from .effects import drop_rounding
@@ -19,6 +20,7 @@ from panelnb.core.principal_components import (
     project_off,
     standardize_periods,
 )
+from .unit_projections import UnitProjection
 from ..data.calendar import Array, Mask
 from ..data.errors import PanelError, counted
 
@@ -31,30 +33,52 @@ def sweep_full(table: Array, effects: str) -> Array:
     """A full table less its additive effects."""
     if effects in ("twoway", "unit"):
         table = table - table.mean(axis=-1, keepdims=True)
-    if effects in ("twoway", "time"):
-        table = table - table.mean(axis=-2, keepdims=True)
-    return table
+    if effects == "twoway":
+        table -= table.mean(axis=-2, keepdims=True)
+    return table - table.mean(axis=-2, keepdims=True) if effects == "time" else table
 
 
 def factor_residuals(table: Array, count: int, effects: str) -> Array:
     """A full table less its effects and its first `count` principal components."""
     swept = sweep_full(table, effects)
-    factors = principal_components(swept, count)[0]
-    return swept - swept @ factors @ factors.T / len(factors)
+    if not count:
+        return swept
+    series = swept.reshape(-1, swept.shape[-1])
+    tall = series if len(series) >= series.shape[1] else series.T
+    size = tall.shape[1]
+    basis = lapack.dsyevr(tall.T @ tall, range="I", il=max(size - count, 0) + 1, iu=size)[1]
+    residuals = tall @ basis @ -basis.T
+    residuals += tall
+    return (residuals if tall is series else residuals.T).reshape(table.shape)
 
 
 def minimise(
-    objective: Callable[[Array], tuple[float, Array]], start: Array, rounds: int, tolerance: float
+    objective: Callable[[Array], tuple[float, Array]],
+    start: Array,
+    rounds: int,
+    tolerance: float,
+    stride: float = 1,
 ) -> tuple[Array, float, bool, int]:
     """Where a sum of squares is least: the point, the value, whether it converged, the rounds."""
-    first = objective(start)[0]
-    if not first:
-        return start, 0.0, True, 0
-    unit, progress = np.sqrt(first), [False]
+    value, gradient = objective(start)
+    first, done, quick = value, 0, True
+
+    def flat(value: float, gradient: Array) -> bool:
+        return bool(gradient @ gradient / 4 <= tolerance * value + 1e-24 * first)
+
+    while quick and done < rounds and not flat(value, gradient):
+        trial = start - stride * gradient / 2
+        lower, slope = objective(trial)
+        quick, done = bool(lower < value and slope @ slope < gradient @ gradient / 4), done + 1
+        if lower < value:
+            start, value, gradient = trial, lower, slope
+    if flat(value, gradient) or done == rounds:
+        return start, value, flat(value, gradient), done
+    unit, progress, rounds = np.sqrt(first), [False], rounds - done
 
     def scaled(point: Array) -> tuple[float, Array]:
         value, gradient = objective(unit * point)
-        progress[0] = bool(gradient @ gradient / 4 <= tolerance * value + 1e-24 * first)
+        progress[0] = flat(value, gradient)
         return value / first, gradient / unit
 
     def stop_when_flat(point: Array) -> None:
@@ -66,7 +90,7 @@ def minimise(
         scaled, start / unit, jac=True, method="L-BFGS-B", callback=stop_when_flat, options=options
     )
     value = scaled(end.x)[0] * first
-    return unit * end.x, value, progress[0], int(end.nit)
+    return unit * end.x, value, progress[0], done + int(end.nit)
 
 # %% ../../nbs/core/holes.ipynb #207072b7
 @dataclass(frozen=True, eq=False)
@@ -76,6 +100,7 @@ class Cells:
     mask: Mask
     effects: str = "none"
     log: list[tuple[bool, int]] = field(default_factory=list)
+    _last: dict[bytes, UnitProjection] = field(default_factory=dict)
 
     @property
     def full(self) -> bool:
@@ -84,15 +109,17 @@ class Cells:
 
     def em(self, table: Array, count: int, rough: bool = False) -> tuple[Array, float]:
         """The table filled by EM, from its present values, and its sum of squares."""
-        table, holes = table.copy(), np.broadcast_to(~self.mask, table.shape)
+        table, holes = table.copy(), np.flatnonzero(np.broadcast_to(~self.mask, table.shape))
 
         def objective(fill: Array) -> tuple[float, Array]:
-            table[holes] = fill
+            table.ravel()[holes] = fill
             residuals = factor_residuals(table, count, self.effects)
-            return float(np.vdot(residuals, residuals)), 2 * residuals[holes]
+            return float(np.vdot(residuals, residuals)), 2 * residuals.take(holes)
 
         limits = (60, 1e-4) if rough else (MAX_ROUNDS, TOLERANCE)
-        table[holes], ssr, converged, rounds = minimise(objective, table[holes], *limits)
+        table.ravel()[holes], ssr, converged, rounds = minimise(
+            objective, table.take(holes), *limits, min(1 / self.mask.mean(), 1.5)
+        )
         if not rough:
             self.log.append((converged, rounds))
         return table, ssr
@@ -128,10 +155,28 @@ class Cells:
 
         return factors, eigenvalues
 
+    def _direct(self, factors: Array) -> UnitProjection | None:
+        """The regression on effects and factors, unless its system for time effects is large."""
+        (N, T), time_effects, key = (
+            self.mask.shape,
+            self.effects in ("twoway", "time"),
+            factors.tobytes(),
+        )
+        if time_effects and max(N, 200) < T:
+            return None
+        if key not in self._last:
+            basis = np.hstack([np.ones((T, int(self.effects in ("twoway", "unit")))), factors])
+            self._last.clear()
+            self._last[key] = UnitProjection(self.mask, basis, time_effects)
+        return self._last[key]
+
     def fill(self, data: Array, factors: Array, loadings: Array | None = None) -> Array:
         """Swept tables whose holes are fitted by effects, factors and orthonormal loadings."""
         if self.full:
             return data
+        if loadings is None and (direct := self._direct(factors)):
+            observed = data * self.mask
+            return sweep_full(np.where(self.mask, observed, direct.fitted(observed)), self.effects)
         holes, basis = ~self.mask, np.empty((len(self.mask), 0)) if loadings is None else loadings
         # Factors of standardised data need not be orthogonal to the unit effects.
         centred = self.effects in ("twoway", "unit")
@@ -168,6 +213,12 @@ class Cells:
         """Residuals on the effects and the factors over the observed cells; zero in the holes."""
         if self.full:
             return project_off(data, factors)
+        centred = (
+            self.effects not in ("twoway", "unit")
+            or np.abs(factors.mean(axis=0)).max(initial=0) < 1e-10
+        )
+        if centred and (direct := self._direct(factors)):
+            return drop_rounding(direct.residuals(data * self.mask), 100 * data)
         return drop_rounding(project_off(self.fill(data, factors), factors) * self.mask, 100 * data)
 
     def report(self) -> tuple[dict[str, str], list[str]]:

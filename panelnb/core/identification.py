@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .effects import demean, sums_of_squares
+from .effects import totals_of_squares, variation
 from ..data.calendar import Array, Mask
 from ..data.errors import PanelError, listed
 
@@ -22,10 +22,8 @@ def check_variation(
     residuals: Array, original: Array, mask: Mask, names: Sequence[str], cause: str
 ) -> None:
     """Refuse a variable of which nothing is left. `cause` names what was removed."""
-    before = sums_of_squares(demean(original, mask, (-2, -1))).sum(axis=-1)
-    after = sums_of_squares(residuals).sum(axis=-1)
-    constant = before <= 1e-25 * sums_of_squares(original).sum(axis=-1)
-    for name, is_constant, gone in zip(names, constant, after <= 1e-14 * before, strict=True):
+    before, after = variation(original, mask), totals_of_squares(residuals)
+    for name, is_constant, gone in zip(names, before == 0, after <= 1e-14 * before, strict=True):
         if is_constant:
             raise PanelError(f"{name} is constant in the sample, so it has no slope. Leave it out.")
         if gone:
@@ -62,9 +60,19 @@ def invert_by_unit(grams: Array) -> tuple[Array, Mask, Array]:
     lengths = np.sqrt(np.einsum("ijj->ij", grams))
     lengths = np.where(lengths > 0, lengths, 1)
     scale = lengths[:, :, None] * lengths[:, None, :]
-    values, vectors = np.linalg.eigh(grams / scale)
-    live = values > COLLINEAR
-    reciprocals = np.where(live, 1 / np.where(live, values, 1), 0)
-    inverses = (vectors * reciprocals[:, None, :]) @ vectors.swapaxes(1, 2) / scale
-    identified = (vectors**2 * ~live[:, None, :]).sum(axis=2) < 1e-9
-    return inverses, identified, live.sum(axis=1)
+    inverses, (N, k) = np.empty_like(grams), lengths.shape
+    try:
+        inverses = np.linalg.inv(grams / scale + 1e-300 * np.eye(k))
+        # A large variance inflation factor is the sign of a nearly singular unit.
+        doubtful = ~(np.abs(np.einsum("ijj->ij", inverses)).max(axis=1, initial=0) < 1e8)
+    except np.linalg.LinAlgError:
+        doubtful = np.ones(N, dtype=bool)
+    identified, ranks = np.ones((N, k), dtype=bool), np.full(N, k)
+    if doubtful.any():
+        values, vectors = np.linalg.eigh(grams[doubtful] / scale[doubtful])
+        live = values > COLLINEAR
+        reciprocals = np.where(live, 1 / np.where(live, values, 1), 0)
+        inverses[doubtful] = (vectors * reciprocals[:, None, :]) @ vectors.swapaxes(1, 2)
+        identified[doubtful] = (vectors**2 * ~live[:, None, :]).sum(axis=2) < 1e-9
+        ranks[doubtful] = live.sum(axis=1)
+    return inverses / scale, identified, ranks

@@ -15,16 +15,25 @@ from ..data.calendar import Array, Codes
 from ..data.errors import PanelError, check_count
 
 # %% ../../nbs/core/resampling.ipynb #408d541e
-BATCH = 25
+BATCH = 50
 
 Statistic = Callable[[Codes], Array]
 
 
-def _batch(statistic: Statistic, n_units: int, seed: int, numbers: range) -> list[Array | str]:
+def _batch(
+    statistic: Statistic, at_once: Statistic | None, n_units: int, seed: int, numbers: range
+) -> list[Array | str]:
     """Each draw's statistic, or the reason why it has none."""
     outcomes: list[Array | str] = []
-    for number in numbers:
-        units = np.random.default_rng([seed, number]).integers(n_units, size=n_units)
+    draws = np.array(
+        [np.random.default_rng([seed, n]).integers(n_units, size=n_units) for n in numbers]
+    )
+    for units, quick in zip(
+        draws, at_once(draws) if at_once else np.full((len(draws), 1), np.nan), strict=True
+    ):
+        if np.isfinite(quick).all():
+            outcomes.append(quick)
+            continue
         try:
             with np.errstate(divide="raise", invalid="raise"):
                 value = statistic(units)
@@ -49,13 +58,18 @@ class Bootstrap:
             object.__setattr__(self, "seed", int(np.random.default_rng().integers(2**31)))
         check_count("seed", self.seed)
 
-    def run(self, statistic: Statistic, n_units: int) -> tuple[Array, list[str]]:
-        """The statistic of the drawn units (draw, value), and the reasons of failed draws."""
+    def run(
+        self, statistic: Statistic, n_units: int, at_once: Statistic | None = None
+    ) -> tuple[Array, list[str]]:
+        """The statistic of the drawn units (draw, value), and the reasons of failed draws.
+
+        `at_once` may give it for many draws (draw, unit), with NaN for those that it cannot do.
+        """
         from joblib import Parallel, delayed
         from tqdm import tqdm
 
         batches = (range(self.draws)[at : at + BATCH] for at in range(0, self.draws, BATCH))
-        jobs = (delayed(_batch)(statistic, n_units, self.seed, batch) for batch in batches)
+        jobs = (delayed(_batch)(statistic, at_once, n_units, self.seed, batch) for batch in batches)
         outcomes: list[Array | str] = []
         with tqdm(total=self.draws, desc="Bootstrap", unit="draw", delay=1, leave=False) as bar:
             for batch in Parallel(self.workers, return_as="generator")(jobs):

@@ -69,7 +69,7 @@ class InstrumentSet:
 # %% ../../nbs/data/instruments.ipynb #bac3ae99
 def is_one_way(model: Model, variable: Variable) -> bool:
     """Whether a variable differs only between periods, as a trend does, or only between units."""
-    grid = model.grid(variable)
+    grid = model.grid(variable.lagged(-variable.expression.least_lag))
     return any(
         not (np.fmax.reduce(part, axis) > np.fmin.reduce(part, axis)).any()
         and not (np.fmax.reduce(grid, axis) > np.fmin.reduce(grid, axis)).any()

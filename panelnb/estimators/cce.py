@@ -13,13 +13,14 @@ import numpy as np
 import pandas as pd
 
 from ..core.covariance import unit_scores
-from ..core.resampling import Bootstrap
+from ..core.resampling import Bootstrap, Statistic
 from ..data.averages import AverageLags, sample_grids
 from ..data.calendar import Array, Codes
 from ..data.errors import PanelError, check_choice, counted, listed
 from ..data.panel import Panel
 from ..data.sample import Model, Sample, require_rectangle
 from .cce_bias_correction import PooledCCE, analytic_correction
+from .cce_bootstrap import DrawsOfCCEP
 from panelnb.estimators.cce_other_corrections import (
     halves,
     jackknifed,
@@ -110,12 +111,7 @@ def _check_correction(
         zip(("first", "second"), halves(cce), strict=True) if correction == "jackknife" else ()
     ):
         left = half.project()
-        check_half(
-            sample,
-            half.data,
-            np.concatenate([left.y[None], left.W]),
-            f"the {which} half of the periods",
-        )
+        check_half(sample, half.data, left.data, f"the {which} half of the periods")
 
 
 def _composition_notes(cce: CCEData) -> list[str]:
@@ -128,7 +124,7 @@ def _composition_notes(cce: CCEData) -> list[str]:
 
 def _checked_projection(sample: Sample, cce: CCEData) -> Projected:
     projected = cce.project()
-    data = np.concatenate([projected.y[None], projected.W])
+    data = projected.data
     check_regressors(sample, data, "the unit effects and the cross-section averages")
     return projected
 
@@ -137,6 +133,19 @@ PARTIAL = (
     "This correction leaves some bias, which the standard errors do not reflect. Unless there are "
     "many periods, the intervals are too narrow."
 )
+
+
+def _at_once(cce: CCEData, correction: str | None, lags: Sequence[int]) -> Statistic | None:
+    """Many draws' estimates, each followed by 1 for "solved", where that shortcut exists."""
+    simple = correction in (None, "jackknife") or (
+        correction == "analytic" and np.count_nonzero(lags) == 1
+    )
+    if not simple or not cce.mask.all() or np.isnan(cce.further).any():
+        return None
+    if correction == "jackknife":
+        parts = [DrawsOfCCEP(part) for part in (cce, *halves(cce))]
+        return lambda units: jackknifed(*(part(units) for part in parts))
+    return DrawsOfCCEP(cce, lags if correction else ())
 
 
 def _root_notes(solved: bool, no_root: int | None, draws: int) -> list[str]:
@@ -225,7 +234,7 @@ def ccep(
 
     fit, no_root, has_equation = estimate(), None, correction in ("analytic", "one-factor")
     if cov == "bootstrap":
-        values, failures = bootstrap.run(refit, len(sample.units))
+        values, failures = bootstrap.run(refit, len(sample.units), _at_once(cce, correction, lags))
         covariance = covariance_of_draws(values[:, :-1], failures, bootstrap)
         no_root = int((values[:, -1] == 0).sum()) if has_equation else None
     elif cov == "nonparametric":

@@ -11,36 +11,47 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..core.covariance import unit_scores
 from ..core.effects import sums_of_squares
 from ..core.moments import cross
 from ..core.roots import jacobian, rising_root, stable_root
 from ..data.calendar import Array
+from ..data.sample import as_index
 from .cross_section_averages import Projected
 from .fixed_effects import least_squares
 
-# %% ../../nbs/estimators/cce_bias_correction.ipynb #2538ce2b
+# %% ../../nbs/estimators/cce_bias_correction.ipynb #b47b948a
 def diagonal_sums(projected: Projected) -> Array:
-    """s_d for d = 0, 1, ..., with a row for each group of units that share a projection."""
-    start = min(positions[0] for _, positions, _ in projected.groups)
-    span = max(positions[-1] for _, positions, _ in projected.groups) - start + 1
-    sums = []
-    for _, positions, basis in projected.groups:
-        on_calendar = np.zeros((2 * span, basis.shape[1]))
-        on_calendar[positions - start] = basis
-        power = np.abs(np.fft.rfft(on_calendar, axis=0)) ** 2
-        sums.append(np.fft.irfft(power.sum(axis=1))[:span] / len(basis))
-    return np.array(sums)
+    """s_d for d = 0, 1, ...: a row for each unit, or a single row if all share one projection."""
+    places = projected.positions - projected.positions[0]
+
+    def spectrum(series: Array) -> NDArray[np.complex128]:
+        on_calendar = np.zeros((*series.shape[:-1], 2 * places[-1] + 2))
+        on_calendar[..., as_index(places)] = series
+        return np.fft.rfft(on_calendar)
+
+    def lagged_products(left: Array, right: Array) -> Array:
+        power = np.sum((spectrum(left) * spectrum(right).conj()).real, axis=1)
+        return np.fft.irfft(power)[:, : places[-1] + 1]
+
+    if projected.by_unit is None:
+        return lagged_products(projected.basis.T[None], projected.basis.T[None] / len(places))
+    batches = (slice(start, start + 100) for start in range(0, len(projected.y), 100))
+    return np.vstack([lagged_products(*projected.by_unit.sides(units)) for units in batches])
 
 # %% ../../nbs/estimators/cce_bias_correction.ipynb #a6124f95
 def bias_terms(rho: Array, lags: Sequence[int], sums: Array) -> Array:
     """v_j for each lag of the outcome, from diagonal sums along the last axis."""
     span = sums.shape[-1]
     psi = np.zeros(span)
-    psi[0] = 1
-    for d in range(1, span):
-        psi[d] = sum(r * psi[d - lag] for r, lag in zip(rho, lags, strict=True) if lag <= d)
+    if len(lags) == 1:
+        psi[:: lags[0]] = rho[0] ** np.arange(len(psi[:: lags[0]]))
+    else:
+        psi[0] = 1
+        for d in range(1, span):
+            psi[d] = sum(r * psi[d - lag] for r, lag in zip(rho, lags, strict=True) if lag <= d)
     return np.stack([sums[..., lag:] @ psi[: max(span - lag, 0)] for lag in lags], axis=-1)
 
 # %% ../../nbs/estimators/cce_bias_correction.ipynb #64177fd3
@@ -52,10 +63,11 @@ class BiasMap:
         self.places = np.flatnonzero(outcome_lags)
         self.lags = [lag for lag in outcome_lags if lag]
         self.theta_hat, residuals, self.bread = least_squares(projected.y, projected.W)
-        self.ssr, self.rho_hat = np.sum(residuals**2), self.theta_hat[self.places]
+        self.ssr, self.rho_hat = np.vdot(residuals, residuals), self.theta_hat[self.places]
         self.own = self.bread[np.ix_(self.places, self.places)]
-        self.sums_by_group = diagonal_sums(projected)
-        self.sums = [len(units) for units, _, _ in projected.groups] @ self.sums_by_group
+        self.sums_by_unit = diagonal_sums(projected)
+        self.sums = len(projected.y) * self.sums_by_unit.mean(axis=0)
+        self.dof = projected.room.sum()
 
     @cached_property
     def S(self) -> Array:
@@ -71,7 +83,7 @@ class BiasMap:
     def variance(self, theta: Array) -> float:
         """The error variance that `theta` implies."""
         step = theta - self.theta_hat
-        return float((self.ssr + step @ self.S @ step) / self.projected.room.sum())
+        return float((self.ssr + step @ self.S @ step) / self.dof)
 
     def expected(self, rho: Array) -> Array:
         """m(rho), for any number of lags."""
@@ -81,11 +93,9 @@ class BiasMap:
 
     def curve(self, rho: Array) -> Array:
         """m(rho) at many values at once, for a single lag."""
-        own, lag = self.own.item(), self.lags[0]
-        variance = (self.ssr + (rho - self.rho_hat.item()) ** 2 / own) / self.projected.room.sum()
-        return rho - own * variance * np.polynomial.polynomial.polyval(
-            rho, [*self.sums[lag::lag], 0]
-        )
+        own, terms = self.own.item(), self.sums[self.lags[0] :: self.lags[0]]
+        variance = (self.ssr + (rho - self.rho_hat.item()) ** 2 / own) / self.dof
+        return rho - own * variance * (np.vander(rho, len(terms), increasing=True) @ terms)
 
 # %% ../../nbs/estimators/cce_bias_correction.ipynb #ebc428c9
 @dataclass(frozen=True)
@@ -114,9 +124,8 @@ def analytic_correction(
 
     def influence() -> Array:
         errors, variance = projected.y - np.tensordot(theta, projected.W, 1), m.variance(theta)
-        scores, v = unit_scores(projected.W, errors), bias_terms(rho, m.lags, m.sums_by_group)
-        for (units, _, _), v_own in zip(projected.groups, v, strict=True):
-            scores[np.ix_(units, m.places)] += variance * v_own
+        scores, v = unit_scores(projected.W, errors), bias_terms(rho, m.lags, m.sums_by_unit)
+        scores[:, m.places] += variance * v
         if own_variances:
             surprise = (sums_of_squares(errors) - variance * projected.room) / projected.room.sum()
             scores[:, m.places] += np.outer(surprise, bias_terms(rho, m.lags, m.sums))

@@ -75,7 +75,7 @@ def one_factor_correction(
     m = BiasMap(projected, outcome_lags)
     (place,), (N, T) = m.places, projected.y.shape
     others, room = np.delete(np.arange(len(outcome_lags)), place), projected.room[0]
-    X, basis = projected.W[others].reshape(len(others), N * T), projected.groups[0][2]
+    X, basis = projected.W[others].reshape(len(others), N * T), projected.basis
     fit_on_X = np.linalg.solve(X @ X.T, X)
 
     def left_by_unit(series: Array) -> Array:

@@ -23,7 +23,7 @@ from ..core.resampling import Bootstrap
 from ..data.calendar import Array, Codes
 from ..data.errors import PanelError, UnknownOptionError, counted, listed, suggestion
 from ..data.panel import look_alikes
-from ..data.sample import Sample
+from ..data.sample import Sample, as_index
 from ..results.dynamics import is_stable, outcome_lags
 from ..results.result import Result
 
@@ -52,7 +52,7 @@ def estimator(function: Callable[Options, Result]) -> Callable[Options, Result]:
 # %% ../../nbs/estimators/common.ipynb #10afc65d
 def check_regressors(sample: Sample, data: Array, cause: str) -> None:
     """Refuse an outcome or regressor that `cause` has absorbed in `data`, and collinear ones."""
-    rows = [0, *range(1 + sample.constant, 1 + len(sample.names))]
+    rows = as_index([0, *range(1 + sample.constant, 1 + len(sample.names))])
     names = [f"The outcome {sample.outcome.name}", *sample.names[sample.constant :]]
     left = demean(data[rows], sample.mask, (-2, -1)) if sample.constant else data[rows]
     check_variation(left, sample.data[rows], sample.mask, names, cause)

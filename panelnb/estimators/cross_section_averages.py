@@ -8,12 +8,14 @@ __all__ = ['basis_of', 'Projected', 'CCEData', 'prepare_cce']
 # %% ../../nbs/estimators/cross_section_averages.ipynb #0279f415
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ..core.covariance import integer_root
-from ..core.effects import demean, sums_of_squares
+from ..core.effects import demean, drop_rounding, variation
 from ..core.principal_components import project_off
+from ..core.unit_projections import UnitProjection
 from ..data.averages import AverageLags, further_averages, keep_averaged_periods, sample_grids
 from ..data.calendar import Array, Codes, Mask
 from ..data.errors import PanelError, check_flag, counted, listed
@@ -34,10 +36,21 @@ def basis_of(Q: Array, constant: bool) -> Array:
 class Projected:
     """The outcome and regressors less the averages, and the projections that did it."""
 
-    y: Array
-    W: Array
+    data: Array
     room: Array  # each unit's periods, less the rank of its Q
-    groups: list[tuple[Codes, Codes, Array]]  # units, their periods on the calendar, their basis
+    basis: Array  # of Q, over all periods
+    positions: Codes  # of those periods on the calendar
+    by_unit: UnitProjection | None = None  # with holes
+
+    @property
+    def y(self) -> Array:
+        """The outcome."""
+        return self.data[0]
+
+    @property
+    def W(self) -> Array:
+        """The regressors."""
+        return self.data[1:]
 
 # %% ../../nbs/estimators/cross_section_averages.ipynb #199500fc
 @dataclass(frozen=True)
@@ -52,39 +65,41 @@ class CCEData:
     constant: bool = True
     demeaned: bool = False  # average deviations from unit means
 
+    @cached_property
+    def averages_and_spreads(self) -> tuple[Array, Array]:
+        """Q without its constant, and the spread of each column's variable (infinite if none)."""
+        series, spreads = [], []
+        further = [(np.nan_to_num(grid)[None], ~np.isnan(grid)) for grid in self.further]
+        for values, cells in [(self.data, self.mask), *further]:
+            values, counts = (
+                demean(values, cells, -1) if self.demeaned else values,
+                cells.sum(axis=0),
+            )
+            if not counts.all() and self.mask[:, counts == 0].any():
+                raise PanelError("A period has no unit with a value to average.")
+            series.append(values.sum(axis=1) / np.maximum(counts, 1))
+            spreads.append(np.sqrt(variation(values, cells) / counts.sum()))
+        spread = np.concatenate([*spreads, [np.std(one) for one in self.observed]])
+        return np.vstack([*series, self.observed]).T, np.where(spread > 0, spread, np.inf)
+
+    @property
     def averages(self) -> Array:
-        """Q without its constant, each column scaled by the spread of its variable."""
-        present = ~np.isnan(self.further)
-        cells = np.concatenate([np.broadcast_to(self.mask, self.data.shape), present])
-        values = np.concatenate([self.data, np.where(present, self.further, 0)])
-        values = demean(values, cells, -1) if self.demeaned else values
-        counts = cells.sum(axis=1)
-        if (self.mask.any(axis=0) & (counts == 0)).any():
-            raise PanelError("A period has no unit with a value to average.")
-        total = counts.sum(axis=1)
-        centred = (values - (values.sum(axis=(1, 2)) / total)[:, None, None]) * cells
-        spreads = np.append(
-            np.sqrt(sums_of_squares(centred).sum(axis=1) / total), self.observed.std(axis=1)
-        )
-        series = np.vstack([values.sum(axis=1) / np.maximum(counts, 1), self.observed])
-        return series.T / np.where(spreads > 0, spreads, np.inf)
+        """The columns of Q, each scaled by its spread."""
+        return np.divide(*self.averages_and_spreads)
 
     def project(self) -> Projected:
         """Project each unit off the averages in its own periods."""
-        Q, (N, T) = self.averages(), self.mask.shape
-        data = demean(self.data, self.mask, -1) if self.constant else self.data.copy()
+        basis, (N, T) = basis_of(self.averages, self.constant), self.mask.shape
+        data = demean(self.data, self.mask, -1) if self.constant else self.data
         if self.mask.all():
-            basis = basis_of(Q, self.constant)
-            data, room = project_off(data, basis), np.full(N, T - basis.shape[1])
-            return Projected(data[0], data[1:], room, [(np.arange(N), self.positions, basis)])
-        patterns, pattern_of = np.unique(self.mask, axis=0, return_inverse=True)
-        groups, room = [], self.mask.sum(axis=1)
-        for number, periods in enumerate(patterns):
-            units, basis = np.flatnonzero(pattern_of == number), basis_of(Q[periods], self.constant)
-            cells = np.s_[:, units[:, None], np.flatnonzero(periods)]
-            data[cells], room[units] = project_off(data[cells], basis), room[units] - basis.shape[1]
-            groups.append((units, self.positions[periods], basis))
-        return Projected(data[0], data[1:], room, groups)
+            data = project_off(data, basis)
+            return Projected(data, np.full(N, T - basis.shape[1]), basis, self.positions)
+        by_unit = UnitProjection(self.mask, basis)
+        data, room = (
+            drop_rounding(by_unit.residuals(data), 100 * data),
+            self.mask.sum(axis=1) - by_unit.ranks,
+        )
+        return Projected(data, room, basis, self.positions, by_unit)
 
     def take(self, units: Codes) -> "CCEData":
         """The drawn units."""
@@ -142,11 +157,11 @@ def prepare_cce(
 
     sample = keep_averaged_periods(model, build_sample(model), further + observed)
     cce = arrays(sample)
-    rank = basis_of(cce.averages(), constant=True).shape[1]
+    rank = basis_of(cce.averages, constant=True).shape[1]
     if rank >= len(sample.periods):
         raise PanelError(
             f"There are too few periods for the averages: a constant and "
-            f"{cce.averages().shape[1]} series leave nothing of "
+            f"{cce.averages.shape[1]} series leave nothing of "
             f"{counted(len(sample.periods), 'period')}. Lower average_lags, or use fewer variables."
         )
     needs = "coefficients and averages" if unit_slopes else "averages"

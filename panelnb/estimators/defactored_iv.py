@@ -54,6 +54,7 @@ class PooledIV:
     cov: Array
     errors: Array
     factors: Array
+    instruments: Array  # less those factors
     eigenvalues: Array | None = None
     J: float | None = None
 
@@ -64,7 +65,7 @@ def pooled_iv(
     """The first-step, second-step or optimal estimator, given defactored instruments."""
     theta, u, H = weighted_iv(y, W, Z, cross(Z, Z))
     if step == "first":
-        return PooledIV(theta, sandwich(H, unit_scores(Z, u)), u, np.empty((y.shape[1], 0)))
+        return PooledIV(theta, sandwich(H, unit_scores(Z, u)), u, np.empty((y.shape[1], 0)), Z)
 
     F_y, eigenvalues = rule.extract(u, cells)
     MZ = cells.project(Z, F_y)
@@ -75,7 +76,7 @@ def pooled_iv(
         J = float(np.sum((whitener(Omega) @ cross(MZ, errors[None])) ** 2))
     if step == "second" or J is None:
         theta, errors, H = weighted_iv(y, W, MZ, cross(MZ, MZ))
-    return PooledIV(theta, sandwich(H, scores), errors, F_y, eigenvalues, J)
+    return PooledIV(theta, sandwich(H, scores), errors, F_y, MZ, eigenvalues, J)
 
 # %% ../../nbs/estimators/defactored_iv.ipynb #0cd50400
 def first_stage_report(
@@ -185,9 +186,7 @@ def iv2(
         covariance = bootstrap_covariance(refit, sample, bootstrap)
 
     facts, notes = describe_problem(model, problem, arrays)
-    first_stage = _first_stage(
-        sample, cells.project(arrays.W, fit.factors), cells.project(arrays.Z, fit.factors)
-    )
+    first_stage = _first_stage(sample, cells.project(arrays.W, fit.factors), fit.instruments)
     strength, weak = first_stage_report(first_stage, instrumented(problem))
     j_test, verdict, rejected = _overidentification(fit.J, columns - len(sample.names))
     diagnostics = {"J test": verdict} | strength
@@ -196,7 +195,7 @@ def iv2(
     share = None
     if fit.eigenvalues is not None:
         counts["residuals"], eigenvalues["residuals"] = count, fit.eigenvalues
-        share = float(1 - np.sum(residuals**2) / np.sum(fit.errors**2))
+        share = float(1 - np.vdot(residuals, residuals) / np.vdot(fit.errors, fit.errors))
         facts["Factors in residuals"] = rule_u.describe(count)
         diagnostics["Factors' share"] = f"{share:.1%} of the residual variance"
         notes += rule_u.notes(count, "the residuals")

@@ -12,12 +12,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..core.effects import demean, describe_effects, remove_effects
+from ..core.effects import demean, describe_effects, remove_effects, totals_of_squares
 from ..core.factor_counts import FactorRule
 from ..core.holes import NO_HOLES, Cells
 from ..core.identification import check_independent, check_variation
 from ..data.calendar import Array, Codes, Mask
 from ..data.errors import PanelError, check_count, check_factors, check_flag, counted, listed
+from ..data.formulas import Variable
 from panelnb.data.instruments import (
     InstrumentSet,
     InstrumentsOption,
@@ -25,7 +26,7 @@ from panelnb.data.instruments import (
     is_one_way,
     read_instruments,
 )
-from ..data.sample import Model, Sample, build_sample, drop_thin
+from ..data.sample import Model, Sample, as_index, build_sample, drop_thin
 from .common import sweep
 
 # %% ../../nbs/estimators/defactoring.ipynb #f7d2cbf2
@@ -36,6 +37,7 @@ class Defactored:
     instruments: Array
     factors: Array
     eigenvalues: Array
+    sizes: Array  # of the variables that gave the first block's factors
 
 
 def defactor(
@@ -51,8 +53,16 @@ def defactor(
         rule.count(mu, source.shape) for (_, mu), source in zip(components, sources, strict=True)
     ]
     factors = [first(max(counts)) for first, _ in components]
-    instruments = np.concatenate(list(map(cells.project, blocks, factors)))
-    return Defactored(instruments, factors[0], components[np.argmax(counts)][1])
+    instruments, row = np.empty((sum(map(len, blocks)), *blocks[0].shape[1:])), 0
+    for block, F in zip(blocks, factors, strict=True):
+        instruments[row : row + len(block)] = cells.project(block, F)
+        row += len(block)
+    return Defactored(
+        instruments,
+        factors[0],
+        components[np.argmax(counts)][1],
+        np.sqrt(totals_of_squares(sources[0])),
+    )
 
 # %% ../../nbs/estimators/defactoring.ipynb #2ed61e60
 @dataclass(frozen=True)
@@ -83,20 +93,26 @@ class IVProblem:
         constant = self.sample.names[: self.sample.constant]
         return constant + [variable.name for variable in instrument_columns(self.sets)]
 
+    def places(self, variables: Sequence[Variable]) -> slice | Codes:
+        """Where the variables are in `sample.data`."""
+        return as_index([self.rows[variable.expression] for variable in variables])
+
     def arrays(self, data: Array, mask: Mask) -> IVArrays:
         """Defactor data from which the effects are already removed."""
         sample, cells = self.sample, Cells(mask, self.effects)
         pool = demean(data, mask, (-2, -1)) if sample.constant else data
         done = []
         for one, rule in zip(self.sets, self.rules, strict=True):
-            blocks = [pool[[self.rows[v.expression] for v in block]] for block in one.blocks]
+            blocks = [pool[self.places(block)] for block in one.blocks]
             sources = blocks
             if one.sources is not one.blocks:
-                sources = [pool[[self.rows[v.expression] for v in block]] for block in one.sources]
+                sources = [pool[self.places(block)] for block in one.sources]
             done.append(defactor(blocks, sources, rule, self.standardize, cells))
-        W = data[1 : 1 + len(sample.names)]
-        Z = np.concatenate([W[: sample.constant], *(one.instruments for one in done)])
-        return IVArrays(data[0], W, Z, done, cells)
+        model = data[: 1 + len(sample.names)].copy()  # a view would keep the raw instruments alive
+        parts = [model[1:2]] * sample.constant + [one.instruments for one in done]
+        return IVArrays(
+            model[0], model[1:], np.concatenate(parts) if parts[1:] else parts[0], done, cells
+        )
 
     def resample(self, units: Codes, full: IVArrays) -> IVArrays:
         """The arrays of drawn units, with as many fresh factors as `full` has."""
@@ -138,8 +154,14 @@ def prepare(
     check_flag("allow_zero_factors", rule.allow_zero)
     sets = read_instruments(model, instruments, instrument_lags)
     further = {v.expression: v for one in sets for block in one.blocks + one.sources for v in block}
-    sample = build_sample(model, list(further.values()))
-    rows: dict[object, int] = {e: 1 + len(sample.names) + row for row, e in enumerate(further)}
+    # An instrument that is also a regressor needs no second copy.
+    shared = {part.expression for term in model.parsed.terms if len(term) == 1 for part in term}
+    shared &= {variable.expression for variable in model.regressors}
+    extra = [variable for expression, variable in further.items() if expression not in shared]
+    sample = build_sample(model, extra)
+    rows: dict[object, int] = {
+        v.expression: 1 + row for row, v in enumerate([*sample.regressors, *extra])
+    }
     rules = [
         rule if s.factors is None else replace(rule, option="factors", factors=s.factors)
         for s in sets
@@ -165,7 +187,7 @@ def prepare(
 def checked_arrays(problem: IVProblem) -> IVArrays:
     """The problem's arrays, after refusing instruments that are absorbed or collinear."""
     sample, columns = problem.sample, instrument_columns(problem.sets)
-    data, rows = sweep(sample, problem.effects), [problem.rows[v.expression] for v in columns]
+    data, rows = sweep(sample, problem.effects), problem.places(columns)
     names, original = [variable.name for variable in columns], sample.data[rows]
     labels = [f"The instrument {name}" for name in names]
     cause = f"the effects ({describe_effects(problem.effects)})"
@@ -174,7 +196,7 @@ def checked_arrays(problem: IVProblem) -> IVArrays:
     check_independent(slopes, names, "instruments", LIST_THEM)
     for one in problem.sets:
         if one.sources is not one.blocks:
-            rows = [problem.rows[variable.expression] for variable in one.sources[0]]
+            rows = problem.places(one.sources[0])
             sources = [f"The factor source {variable.name}" for variable in one.sources[0]]
             check_variation(data[rows], sample.data[rows], sample.mask, sources, cause)
     arrays = problem.arrays(data, sample.mask)
@@ -221,9 +243,7 @@ def describe_problem(
             rule.describe(count) + scaling
         )
         notes += rule.notes(count, f"the {source}" if len(arrays.sets) == 1 else source)
-        rows = [problem.rows[variable.expression] for variable in one.sources[0]]
-        swept = remove_effects(problem.sample.data[rows], problem.sample.mask, problem.effects)
-        sizes = swept.std(axis=(1, 2))
+        sizes = done.sizes
         if count and not problem.standardize and sizes.max() > UNEQUAL_SCALES * sizes.min() > 0:
             large, small = (one.sources[0][int(i)].name for i in (sizes.argmax(), sizes.argmin()))
             notes.append(

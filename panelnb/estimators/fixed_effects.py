@@ -13,6 +13,7 @@ import pandas as pd
 
 from ..core.covariance import cell_scores, sandwich, unit_scores
 from ..core.effects import count_effects, describe_effects, remove_effects
+from ..core.moments import cross
 from ..core.resampling import Bootstrap
 from ..data.calendar import Array, Codes
 from ..data.errors import PanelError, check_choice, counted
@@ -31,7 +32,12 @@ from ..results.result import Result
 # %% ../../nbs/estimators/fixed_effects.ipynb #22663bf0
 def least_squares(y: Array, X: Array) -> tuple[Array, Array, Array]:
     """Pooled slopes, residuals and (X'X)^-1, for X shaped (variable, unit, period)."""
-    k = len(X)
+    k, XX = len(X), cross(X, X)
+    lengths = np.sqrt(XX.diagonal())
+    if lengths.all() and np.linalg.eigvalsh(XX / np.outer(lengths, lengths))[0] > 1e-3:
+        bread = np.linalg.inv(XX / np.outer(lengths, lengths)) / np.outer(lengths, lengths)
+        beta = bread @ cross(X, y[None])[:, 0]
+        return beta, y - np.tensordot(beta, X, 1), bread
     # Factorising [X, y] gives R and Q'y at once.
     triangle = np.asarray(np.linalg.qr(np.concatenate([X, y[None]]).reshape(k + 1, -1).T, "r"))
     R, projected = triangle[:k, :k], triangle[:k, k]

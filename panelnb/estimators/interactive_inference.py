@@ -14,16 +14,16 @@ import numpy as np
 import pandas as pd
 
 from ..core.covariance import cell_scores, integer_root, sandwich, unit_scores
-from ..core.effects import count_effects, describe_effects, remove_effects
+from ..core.effects import count_effects, describe_effects, remove_effects, totals_of_squares
 from ..core.factor_counts import FactorRule
 from ..core.holes import NO_HOLES, Cells
 from ..core.moments import cross
-from ..core.principal_components import principal_components
+from ..core.principal_components import as_factors
 from ..core.resampling import Bootstrap
 from ..data.calendar import Array, Codes
 from ..data.errors import PanelError, check_choice, check_count, check_factors, check_flag
 from ..data.panel import Panel
-from ..data.sample import Model, Sample, build_sample, drop_thin, require_rectangle
+from ..data.sample import Model, Sample, as_index, build_sample, drop_thin, require_rectangle
 from panelnb.estimators.common import (
     Covariance,
     assemble,
@@ -38,7 +38,6 @@ from panelnb.estimators.common import (
 from .fixed_effects import least_squares
 from panelnb.estimators.interactive_effects import (
     Decomposition,
-    compress,
     describe_search,
     read_start,
 )
@@ -67,11 +66,13 @@ def variance_biases(fit: Decomposition, positions: Codes, bandwidth: int) -> tup
     XF, XL = fit.X @ fit.F, fit.X.swapaxes(1, 2) @ fit.L
     by_unit = (XF - fit.L @ (fit.L.T @ XF)) / fit.values[: fit.count]
     by_period = (XL - fit.F @ (fit.F.T @ XL)) / fit.values[: fit.count]
-    b2 = np.einsum("i,jir,ir->j", np.sum(fit.E**2, axis=1), by_unit, fit.L)
-    Omega_F = np.sum(fit.E**2, axis=0)[:, None] * fit.F
+    b2 = np.einsum("i,jir,ir->j", np.einsum("it,it->i", fit.E, fit.E), by_unit, fit.L)
+    Omega_F = np.einsum("it,it->t", fit.E, fit.E)[:, None] * fit.F
     for distance in range(1, bandwidth + 1):
         t, s = _pairs(positions, distance)
-        band = (1 - distance / (bandwidth + 1)) * np.sum(fit.E[:, t] * fit.E[:, s], axis=0)[:, None]
+        band = (1 - distance / (bandwidth + 1)) * np.einsum(
+            "it,it->t", fit.E[:, as_index(t)], fit.E[:, as_index(s)]
+        )[:, None]
         Omega_F[t] += band * fit.F[s]
         Omega_F[s] += band * fit.F[t]
     return b2, np.einsum("jtr,tr->j", by_period, Omega_F)
@@ -147,7 +148,14 @@ def prepare_interactive(
 
 def low_rank_notes(sample: Sample, data: Array, count: int, spare: bool) -> list[str]:
     """Warn of regressors that `count` factors could reproduce; refuse them if some are `spare`."""
-    values = np.linalg.svd(compress(data)[1:], compute_uv=False)
+    # A small part of a regressor nearly always shows that its rank is high enough.
+    N, T = data.shape[1:]
+    part = np.linalg.svd(
+        data[1:, :: 1 + N // (2 * count + 20), :: 1 + T // (2 * count + 20)], compute_uv=False
+    )
+    if count < part.shape[1] and (part[:, count] ** 2 > 1e-14 * totals_of_squares(data[1:])).all():
+        return []
+    values = np.linalg.svd(data[1:], compute_uv=False)
     ranks = np.sum(values > 1e-7 * values[:, :1], axis=1)
     notes = [
         f"{name} has rank {rank} as a unit-by-period table, so a spare factor can absorb it."
@@ -193,7 +201,8 @@ def check_identified(sample: Sample, fit: Decomposition, effects: str) -> None:
         raise PanelError(
             f"With {fit.count} factors there are too few observations. Use fewer factors."
         )
-    check_regressors(sample, np.concatenate([fit.U[None], fit.Z]) * sample.mask, "a spare factor")
+    left = np.concatenate([fit.U[None], fit.Z])
+    check_regressors(sample, left if sample.mask.all() else left * sample.mask, "a spare factor")
 
 
 def converged_slopes(
@@ -280,10 +289,12 @@ def ife(
     minima = (generous_search if rule.automatic else search_cells)(
         data, cells, rule.most, first, max_steps
     )
-    eigenvalues = cells.components(
-        data[0] - np.tensordot(minima[0][0].beta, data[1:], 1), rule.most
-    )[1]
-    count = rule.count(eigenvalues, sample.mask.shape)
+    count, eigenvalues = rule.most, None
+    if rule.automatic or not cells.full:
+        eigenvalues = cells.components(
+            data[0] - np.tensordot(minima[0][0].beta, data[1:], 1), rule.most
+        )[1]
+        count = rule.count(eigenvalues, sample.mask.shape)
     if rule.automatic:
         minima = search_cells(data, cells, count, first, max_steps)
     fit = decompose(data, cells, minima[0][0].beta, count, minima[0][0].filled)
@@ -302,7 +313,7 @@ def ife(
             return split_panel_jackknife(raw, beta, slopes)
         if correction is None:
             return beta
-        own = Decomposition(swept(raw), beta, count)
+        own = fit if raw is sample.data else Decomposition(swept(raw), beta, count)
         return beta + analytic_shift(own, sample.positions, correction, lags, constant)
 
     def refit(units: Codes) -> Array:
@@ -339,7 +350,9 @@ def ife(
         searched_factors=count,
         intermediate_params=pd.DataFrame({"uncorrected": fit.beta}, sample.names),
         factor_counts={"residuals": count},
-        eigenvalues={"residuals": eigenvalues},
-        factor_share=float(1 - fit.ssr / np.sum(fit.U**2 * sample.mask)),
-        **label_factors(sample, principal_components(fit.U, count)[0], errors),
+        eigenvalues={
+            "residuals": fit.values**2 / fit.U.size if eigenvalues is None else eigenvalues
+        },
+        factor_share=float(1 - fit.ssr / np.vdot(fit.U * sample.mask, fit.U)),
+        **label_factors(sample, as_factors(fit.F), errors),
     )

@@ -17,7 +17,7 @@ from ..core.effects import describe_effects, remove_effects, sums_of_squares
 from ..core.factor_counts import FactorRule, apply_rule
 from ..core.holes import NO_HOLES, Cells
 from ..core.moments import cross
-from ..core.principal_components import principal_components
+from ..core.principal_components import as_factors, leading_svd
 from ..core.resampling import Bootstrap
 from ..data.calendar import Array, Codes
 from ..data.errors import FACTOR_RULES, check_choice, check_count, counted, listed
@@ -99,7 +99,7 @@ def groups_at(
     U, (N, T) = data[0] - np.tensordot(beta_0, data[1:], 1), data.shape[1:]
     # Singular values keep the small eigenvalues accurate beside a huge trend.
     eigenvalues = (
-        np.linalg.svd(U, compute_uv=False) ** 2 / N
+        leading_svd(U, max_factors)[1] ** 2 / N
         if cells.full
         else T * cells.components(U, max_factors)[1]
     )
@@ -226,7 +226,7 @@ def ipc(
 
     beta = split_panel_jackknife(sample.data, fit.beta, estimate, True) if correction else fit.beta
     errors = data[0] - np.tensordot(beta, data[1:], 1)
-    factors = principal_components(fit.first.U, sum(groups))[0]
+    factors = as_factors(fit.first.F)
     residuals = cells.project(errors, factors)
     covariance = (
         bootstrap_covariance(refit, sample, bootstrap)

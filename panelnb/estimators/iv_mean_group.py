@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from ..core.covariance import integer_root, newey_west
-from ..core.effects import sums_of_squares
 from ..core.factor_counts import FactorRule
 from ..core.identification import COLLINEAR, invert_by_unit
 from ..core.principal_components import orthonormal_basis
@@ -54,8 +53,10 @@ def unit_iv(y: Array, W: Array, fitted: Array) -> UnitFits:
     weights = inverses @ fitted
     theta = (weights @ y[..., None])[..., 0]
     residuals = y - np.einsum("ij,jit->it", theta, W)
-    covariances = newey_west(weights * residuals[:, None, :], integer_root(y.shape[1], 4))
-    std_errors = np.sqrt(np.einsum("ijj->ij", covariances))
+    weights *= residuals[:, None, :]
+    # Only the variances are needed, so each coefficient's scores go in alone.
+    variances = newey_west(weights.reshape(-1, 1, y.shape[1]), integer_root(y.shape[1], 4))
+    std_errors = np.sqrt(variances.reshape(theta.shape))
     theta, std_errors = np.where(identified, [theta, std_errors], np.nan)
     return UnitFits(theta, std_errors, residuals)
 
@@ -63,10 +64,13 @@ def unit_iv(y: Array, W: Array, fitted: Array) -> UnitFits:
 def median_strength(W: Array, fitted: Array, ranks: Array, room: Array | int) -> dict[str, Array]:
     """The median over units of each regressor's partial R-squared and conditional F."""
     W_i = W.swapaxes(0, 1)
-    inverses, identified, identifiable = invert_by_unit(fitted @ fitted.swapaxes(1, 2))
+    explained_gram = fitted @ fitted.swapaxes(1, 2)
+    inverses, identified, identifiable = invert_by_unit(explained_gram)
     explained = 1 / np.where(identified, np.einsum("ijj->ij", inverses), np.nan)
-    unexplained = sums_of_squares(inverses @ (W_i - fitted)) * explained**2
-    least_squares = np.einsum("ijj->ij", invert_by_unit(W_i @ W_i.swapaxes(1, 2))[0])
+    missed = W_i - fitted
+    missed = missed @ missed.swapaxes(1, 2)
+    unexplained = np.einsum("ijl,ijl->ij", inverses @ missed, inverses) * explained**2
+    least_squares = np.einsum("ijj->ij", invert_by_unit(explained_gram + missed)[0])
     df = (room - ranks) / (ranks - identifiable + 1)
     with np.errstate(divide="ignore"):
         F = df[:, None] * explained / (unexplained * (unexplained > COLLINEAR * explained))
@@ -117,8 +121,8 @@ def ivmg(
             f"instruments and, after lags, effects and factors, {counted(room.min(), 'period')}. "
             "Lower instrument_lags or factors_x, list fewer instruments, or use iv2."
         )
-    y, W, Z = (cells.project(array, F_x) for array in (arrays.y, arrays.W, arrays.Z))
-    fitted, ranks = first_stage_fits(W, Z)
+    y, W = (cells.project(array, F_x) for array in (arrays.y, arrays.W))
+    fitted, ranks = first_stage_fits(W, cells.project(arrays.Z, F_x))
     fits = unit_iv(y, W, fitted)
 
     def refit(units: Codes) -> Array:

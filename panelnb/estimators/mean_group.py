@@ -90,11 +90,14 @@ def mean_group_result(
     notes, known = list(notes), np.ones_like(fits.estimates)
     if effects in ("twoway", "time"):
         # Subtracting period means makes every series move, but only a unit's own data identify.
-        W = sample.data[1 : 1 + len(sample.names)]
-        W_i = remove_effects(W, sample.mask, "unit" if effects == "twoway" else "none").swapaxes(
-            0, 1
-        )
-        known[~invert_by_unit(W_i @ W_i.swapaxes(1, 2))[1]] = np.nan
+        own = "unit" if effects == "twoway" else "none"
+        for periods in (slice(3 * len(sample.names) + 3), slice(None)):  # a few usually settle it
+            W_i = remove_effects(
+                sample.data[1 : 1 + len(sample.names), :, periods], sample.mask[:, periods], own
+            ).swapaxes(0, 1)
+            if (identified := invert_by_unit(W_i @ W_i.swapaxes(1, 2))[1]).all():
+                break
+        known[~identified] = np.nan
         fits = UnitFits(fits.estimates * known, fits.std_errors * known, fits.residuals)
     for name, missing in zip(sample.names, np.isnan(fits.estimates).T, strict=True):
         where = f"{counted(missing.sum(), 'unit')} ({listed(sample.units[missing], most=10)})"

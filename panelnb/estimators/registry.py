@@ -34,11 +34,12 @@ def options_of(estimator: Estimator) -> dict[str, object]:
     return {p.name: p.default for p in parameters if p.default is not p.empty}
 
 
-def suited(dynamic: bool) -> list[str]:
-    """The estimators whose theory covers a model with, or without, a lagged outcome, after FE."""
+def suited(dynamic: bool, balanced: bool = True) -> list[str]:
+    """Fixed effects, then the estimators for a model with or without a lagged outcome."""
+    ife = "ifebc" if balanced else "ife"
     if dynamic:
-        return ["fe", "iv2", "ivmg", "ccepbc", "ccemg", "ifebc"]
-    return ["fe", "mg", "iv2", "ivmg", "ccep", "ccemg", "ifebc", "ipc"]
+        return ["fe", "iv2", "ivmg", "ccepbc", "ccemg", ife]
+    return ["fe", "mg", "iv2", "ivmg", "ccep", "ccemg", ife, "ipc"]
 
 
 def read_estimators(estimators: Estimators | None, dynamic: bool) -> dict[str, Estimator]:
