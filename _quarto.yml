@@ -33,10 +33,26 @@ website:
           - nbs/diagnostics/slope_homogeneity.ipynb
           - nbs/diagnostics/correlated_coefficients.ipynb
           - nbs/diagnostics/specification_curve.ipynb
+          - nbs/simulation/monte_carlo.ipynb
+          - nbs/simulation/stress_test.ipynb
       - section: Guide
         contents:
+          - nbs/guide/choosing.ipynb
+          - nbs/guide/other_packages.ipynb
           - nbs/guide/own_data.ipynb
           - nbs/guide/notation.ipynb
+          - nbs/guide/reference.ipynb
+          - nbs/guide/performance.ipynb
+          - nbs/guide/departures.ipynb
+      - section: Reports and widgets
+        contents:
+          - nbs/apps/explorer.ipynb
+          - nbs/apps/report.ipynb
+          - nbs/apps/batch.ipynb
+          - nbs/apps/studies.ipynb
+          - nbs/apps/replicate.ipynb
+          - nbs/apps/course.ipynb
+          - nbs/apps/cli.ipynb
       - section: Data
         contents:
           - nbs/data/panel.ipynb
@@ -63,6 +79,17 @@ website:
           - nbs/results/tables.ipynb
           - nbs/results/plots.ipynb
           - nbs/results/factor_plots.ipynb
+      - section: Simulation
+        contents:
+          - nbs/simulation/paper_designs.ipynb
+          - nbs/simulation/draws.ipynb
+          - nbs/simulation/scores.ipynb
+          - nbs/simulation/store.ipynb
+          - nbs/simulation/calibration.ipynb
+          - nbs/simulation/paper_tables.ipynb
+          - nbs/simulation/paper_columns.ipynb
+          - nbs/simulation/factor_panels.ipynb
+          - nbs/simulation/experiments.ipynb
       - section: Building blocks
         contents:
           - nbs/core/effects.ipynb
@@ -74,24 +101,18 @@ website:
           - nbs/core/resampling.ipynb
           - nbs/core/holes.ipynb
           - nbs/core/roots.ipynb
+          - nbs/core/unit_projections.ipynb
           - nbs/diagnostics/subjects.ipynb
+          - nbs/estimators/cce_bootstrap.ipynb
           - nbs/estimators/common.ipynb
           - nbs/estimators/registry.ipynb
-      - section: Simulation
+      - section: Inside the apps
         contents:
-          - nbs/simulation/factor_panels.ipynb
-          - nbs/simulation/paper_designs.ipynb
-          - nbs/simulation/experiments.ipynb
-      - section: Reports and widgets
-        contents:
-          - nbs/apps/explorer.ipynb
-          - nbs/apps/report.ipynb
-          - nbs/apps/cli.ipynb
-          - nbs/apps/templates.ipynb
-          - nbs/apps/prose.ipynb
+          - nbs/apps/analysis.ipynb
           - nbs/apps/controls.ipynb
           - nbs/apps/explorer_widget.ipynb
           - nbs/apps/fit_view.ipynb
+          - nbs/apps/prose.ipynb
           - nbs/apps/scale.ipynb
-          - nbs/apps/studies.ipynb
+          - nbs/apps/templates.ipynb
           - nbs/apps/term_table.ipynb

@@ -1,6 +1,9 @@
 from importlib.metadata import version
 
+from .apps.batch import report_batch
+from .apps.course import course
 from .apps.explorer import explore
+from .apps.replicate import replicate
 from .apps.report import report
 from .apps.studies import study
 from .data import datasets
@@ -23,10 +26,17 @@ from .estimators.mean_group import mg
 from .results.comparison import compare
 from .results.hypotheses import HypothesisTest
 from .results.result import Result
+from .simulation import paper_designs as designs
+from .simulation.draws import Draw, Estimates
+from .simulation.monte_carlo import monte_carlo
+from .simulation.paper_tables import replicate_table
+from .simulation.stress_test import stress_test
 
 __version__ = version("panelnb")
 
 __all__ = [
+    "Draw",
+    "Estimates",
     "HypothesisTest",
     "Instruments",
     "Panel",
@@ -37,8 +47,10 @@ __all__ = [
     "cd_test",
     "compare",
     "count_factors",
+    "course",
     "crc_test",
     "datasets",
+    "designs",
     "explore",
     "fe",
     "ife",
@@ -46,9 +58,14 @@ __all__ = [
     "iv2",
     "ivmg",
     "mg",
+    "monte_carlo",
     "read_panel",
+    "replicate",
+    "replicate_table",
     "report",
+    "report_batch",
     "slope_test",
     "specification_curve",
+    "stress_test",
     "study",
 ]

@@ -32,5 +32,6 @@ def test_links_lead_somewhere(page):
 def test_outputs_are_stored_without_widget_state(page):
     notebook = nbformat.read(ROOT / page, as_version=4)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert outputs and all(output.output_type != "error" for output in outputs)
+    assert outputs or all(cell.cell_type == "markdown" for cell in notebook.cells)
+    assert all(output.output_type != "error" for output in outputs)
     assert "widget-view" not in str(outputs) and "widgets" not in notebook.metadata

@@ -38,7 +38,7 @@ def test_the_default_report(cigarettes, tmp_path, monkeypatch):
     assert main(["report"]) == 0
     fit = pn.iv2("y ~ L(y) + x1 + x2", cigarettes)
     assert all(f"{value:.3f}" in page() for value in [*fit.params, fit.j_test.stat])
-    assert page().count("data:image/png") == 6
+    assert page().count("data:image/png") == 9
     assert not re.search(r"<script|<link|https?://|import |Traceback|stderr", page())
     cells = nbformat.read("report.ipynb", as_version=4).cells
     assert all(cell.execution_count for cell in cells if cell.cell_type == "code")

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from .report import load_data
+from .analysis import load_data
 from ..data.errors import PanelError, check_choice, listed
 from ..data.formulas import read_variables
 from ..data.panel import Panel

@@ -89,9 +89,7 @@ def _off_averages(sample: Sample, lags: int) -> tuple[Array, Array]:
     )
     projected = cce.take(np.flatnonzero(present)).project()
     left, room = np.zeros_like(data), np.zeros(len(mask), dtype=int)
-    left[:, present[:, None] & kept] = np.concatenate([projected.y[None], projected.W]).reshape(
-        len(data), -1
-    )
+    left[:, present[:, None] & kept] = projected.data.reshape(len(data), -1)
     room[present] = projected.room
     return left, room
 

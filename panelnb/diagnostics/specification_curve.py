@@ -27,7 +27,7 @@ from panelnb.data.errors import (
 from ..data.figures import COLOURS, GREY, new_figure, plain
 from ..data.panel import Panel
 from ..data.sample import Model
-from ..estimators.registry import Estimator, Estimators, options_of, read_estimators
+from ..estimators.registry import Estimator, Estimators, options_of, read_estimators, suited
 from ..results.result import Result
 from ..results.tables import Table, format_number
 
@@ -186,7 +186,9 @@ def specification_curve(
     check_level(level)
     model = Model(formula.sample.formula if isinstance(formula, Result) else formula, panel, "unit")
     dynamic = any(map(model.uses_past_outcome, model.regressors))
-    chosen = read_estimators(estimators, dynamic)
+    chosen = read_estimators(
+        suited(dynamic, model.panel.balanced) if estimators is None else estimators, dynamic
+    )
     for name in options.keys() - {name for f in chosen.values() for name in options_of(f)}:
         raise UnknownOptionError(f"None of the chosen estimators has the option {name!r}.")
     grid = {

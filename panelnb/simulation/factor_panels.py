@@ -20,10 +20,10 @@ BURN_IN = 50
 
 def autoregress(shocks: Array, rho: float | Array) -> Array:
     """The series s_t = rho s_(t-1) + shock_t along the last axis, from s = 0."""
-    series = shocks.copy()
-    for t in range(1, series.shape[-1]):
-        series[..., t] += rho * series[..., t - 1]
-    return series
+    series = np.moveaxis(shocks, -1, 0).copy()  # a period's values lie together
+    for t in range(1, len(series)):
+        series[t] += rho * series[t - 1]
+    return np.ascontiguousarray(np.moveaxis(series, 0, -1))
 
 
 def unit_variance_ar1(rng: np.random.Generator, shape: tuple[int, ...], rho: float) -> Array:

@@ -1,0 +1,219 @@
+"""The Monte Carlo runner: its numbers, its workers and its store."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import time
+from functools import partial
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import panelnb as pn
+from panelnb.simulation.factor_panels import factor_panel
+
+SMALL = {"n_units": 20, "n_periods": [10, 12], "replications": 45}
+run = partial(pn.monte_carlo, "de_vos", ["ccep", "ccepbc"], **SMALL)
+
+
+@pytest.fixture(scope="module")
+def serial():
+    return run()
+
+
+def assert_same(first, second):
+    for name in ("estimates", "scores", "rates"):
+        pd.testing.assert_frame_equal(getattr(first, name), getattr(second, name), check_exact=True)
+
+
+def test_the_scores_are_those_of_the_estimates(serial):
+    rows = serial.estimates.query("n_periods == 12 and estimator == 'CCEP' and term == 'x'")
+    row = serial.scores.query("n_periods == 12 and estimator == 'CCEP' and term == 'x'").iloc[0]
+    error = rows.estimate - 0.2
+    t, false_t = error / rows.std_error, (error - 0.1) / rows.std_error
+    assert rows.estimate.nunique() == row.fits == 45
+    assert list(row[["bias", "median_bias", "rmse", "size", "power"]]) == pytest.approx(
+        [
+            error.mean(),
+            error.median(),
+            np.sqrt(np.mean(error**2)),
+            np.mean(abs(t) > 1.959964),
+            1 - false_t.between(*t.quantile([0.025, 0.975])).mean(),
+        ]
+    )
+
+
+def test_two_workers_give_the_same_numbers(serial):
+    assert_same(run(workers=2), serial)
+
+
+def test_a_cell_does_not_depend_on_the_others_but_on_the_seed(serial):
+    own = serial.estimates.query("n_periods == 12").estimate.to_numpy()
+    assert np.array_equal(run(n_periods=12).estimates.estimate, own)
+    assert not np.isin(run(n_periods=12, seed=1, replications=3).estimates.estimate, own).any()
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_a_worker_has_one_blas_thread(workers):
+    def threads(draw):
+        return pn.Estimates(
+            draw.truth, measures={"threads": max(p["num_threads"] for p in threadpool_info())}
+        )
+
+    with threadpool_limits(2), joblib.parallel_config("loky", inner_max_num_threads=2):
+        before = [pool["num_threads"] for pool in threadpool_info()]
+        done = pn.monte_carlo("de_vos", {"t": threads}, workers=workers, **SMALL)
+        assert (done.rates.rate == 1).all()
+        assert [pool["num_threads"] for pool in threadpool_info()] == before
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_dask_cluster_that_loses_a_worker_gives_the_same_numbers(serial, tmp_path):
+    distributed = pytest.importorskip("distributed")
+
+    def dying(formula, panel):
+        # The first worker to reach the second cell dies in the middle of its batch.
+        if len(panel.periods) == 13:
+            try:
+                (tmp_path / "died").touch(exist_ok=False)
+            except FileExistsError:
+                pass
+            else:
+                os._exit(1)
+        return pn.ccep(formula, panel)
+
+    local = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with (
+        distributed.LocalCluster(**local) as cluster,
+        distributed.Client(cluster),
+        joblib.parallel_config("dask"),
+    ):
+        done = pn.monte_carlo("de_vos", {"CCEP": dying, "CCEPbc": "ccepbc"}, **SMALL)
+    assert (tmp_path / "died").exists()
+    assert_same(done, serial)
+
+
+STALLING = """
+import os, sys, time
+import panelnb as pn
+
+def stalling(formula, panel):
+    while len(panel.periods) == 13 and sys.argv[1:]:
+        time.sleep(1)
+    print(len(panel.periods), file=sys.stderr)
+    return pn.ccep(formula, panel)
+
+done = pn.monte_carlo("de_vos", {"CCEP": stalling}, store="cells", progress=False, **%r)
+print(done.estimates.estimate.tolist())
+"""
+
+
+def test_a_killed_run_resumes(serial, tmp_path):
+    command = [sys.executable, "-c", STALLING % SMALL]
+    with subprocess.Popen([*command, "stall"], cwd=tmp_path, stderr=subprocess.DEVNULL) as first:
+        while not list(tmp_path.glob("cells/cell-*")) and first.poll() is None:
+            time.sleep(0.1)
+        first.kill()
+    again = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert again.stderr.split() == ["13"] * 45
+    assert (
+        json.loads(again.stdout) == serial.estimates.query("estimator == 'CCEP'").estimate.tolist()
+    )
+
+
+def test_a_store_refuses_other_settings(tmp_path):
+    def stored(estimator="fe", **changes):
+        options = {"n_units": 20, "n_periods": 10, "replications": 3} | changes
+        return pn.monte_carlo("cui", {"A": estimator}, store=tmp_path / "cells", **options)
+
+    def with_effects(effects):
+        return lambda formula, panel: pn.fe(formula, panel, effects=effects)
+
+    first = stored(with_effects("unit"))
+    assert_same(stored(with_effects("unit")), first)
+    assert len(stored(with_effects("unit"), n_periods=[10, 11]).scores) == 4
+    for name, changes in [
+        ("seed", {"seed": 1}),
+        ("replications", {"replications": 4}),
+        ("formula", {"formula": "y ~ x2 + x1"}),
+    ]:
+        with pytest.raises(pn.PanelError, match=f"{name} changed"):
+            stored(with_effects("unit"), **changes)
+    with pytest.raises(pn.PanelError, match="estimators changed"):
+        stored(with_effects("time"))
+    for content, phrase in [("{", "damaged"), ('{"format": 2}', "Upgrade")]:
+        for cell in (tmp_path / "cells").glob("cell-*"):
+            cell.write_text(content)
+        with pytest.raises(pn.PanelError, match=phrase):
+            stored(with_effects("unit"))
+
+
+def test_a_store_of_format_1_still_opens(tmp_path):
+    kept = Path(shutil.copytree(Path(__file__).with_name("store_format_1"), tmp_path / "cells"))
+    (cell,) = kept.glob("cell-*")
+    content = json.loads(cell.read_text())
+    content["estimates"][0][4] = 99.0  # a rerun would not give this
+    cell.write_text(json.dumps(content))
+    done = pn.monte_carlo("cui", ["fe"], n_units=20, n_periods=10, replications=2, store=kept)
+    assert done.estimates.estimate.tolist() == [row[4] for row in content["estimates"]]
+
+
+def test_failures_are_counted_and_mistakes_are_not():
+    def fussy(panel):
+        if panel.frame.y.iloc[0] > 0:
+            raise pn.PanelError("Too high.")
+        return pn.fe("y ~ x1", panel)
+
+    design = partial(factor_panel, 20, 8)
+    done = pn.monte_carlo(design, {"Fussy": fussy}, truth={"x1": 1}, replications=30)
+    assert 0 < len(done.failures) == done.scores.failed.item() == 30 - done.scores.fits.item()
+    assert "Too high." in done.to_text()
+    with pytest.raises(ZeroDivisionError):
+        pn.monte_carlo(design, {"Broken": lambda panel: 1 / 0}, truth={"x1": 1})
+
+
+def test_selection_rates_and_plots():
+    done = pn.monte_carlo("norkute", "iv2", n_units=[30, 100], n_periods=50, replications=10)
+    assert set(done.rates.measure) == {
+        "right count in instruments",
+        "right count in residuals",
+        "J rejects",
+    }
+    assert len(done.plot("x1").axes) == 3 and done.plot_boxes().axes
+
+
+@pytest.mark.parametrize(
+    ("options", "phrase"),
+    [
+        ({"design": "bai"}, "design must be"),
+        ({"n_period": 9}, "n_period"),
+        ({"rho": 1.2}, "rho must lie"),
+        ({"replications": 1}, "replications"),
+        ({"truth": {"z": 1}}, "names z"),
+        ({"estimators": {"A": lambda panel: 3}}, "must return a fit"),
+        ({"estimators": "ivmg", "n_periods": 4}, "Every fit failed"),
+        ({"design": factor_panel}, "no truth"),
+        ({"design": factor_panel, "truth": {"x1": 1}}, "formula="),
+    ],
+)
+def test_bad_input(options, phrase):
+    usual = {
+        "design": "de_vos",
+        "estimators": "fe",
+        "n_units": 20,
+        "n_periods": 10,
+        "replications": 2,
+    }
+    with pytest.raises(pn.PanelError, match=phrase):
+        pn.monte_carlo(**usual | options)
