@@ -90,6 +90,7 @@ website:
           - nbs/simulation/paper_columns.ipynb
           - nbs/simulation/factor_panels.ipynb
           - nbs/simulation/experiments.ipynb
+          - nbs/simulation/fls_bootstrap.ipynb
       - section: Building blocks
         contents:
           - nbs/core/effects.ipynb

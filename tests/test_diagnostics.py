@@ -146,3 +146,21 @@ def test_the_curve_holds_each_estimators_own_results(panel):
 def test_bad_input(call, phrase, panel):
     with pytest.raises(pn.PanelError, match=phrase):
         call(panel)
+
+
+def test_the_slope_test_removes_a_cce_fits_own_trends():
+    panel = factor_panel(40, 30, factors_x=0, factors_u=0)
+    trends = "y = y + sin(unit) * time + cos(unit) * time\nx1 = x1 + cos(unit) * time"
+    fit = pn.ccep(STATIC, panel.with_frame(panel.frame.eval(trends)), trend=True)
+    assert abs(pn.slope_test(fit).stat) < 3
+
+
+def test_the_curve_of_a_fit_keeps_its_instruments_and_effects(panel):
+    fit = pn.iv2(STATIC, panel, instruments=["z", "x2"], effects="unit")
+    curve = pn.specification_curve(
+        fit, panel, estimators=["iv2", "fe"], instrument_lags=0, factors="auto"
+    )
+    assert (
+        curve.fits[1].params.equals(fit.params)
+        and "instruments does not apply to FE." in curve.notes
+    )

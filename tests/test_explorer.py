@@ -79,3 +79,11 @@ def test_pins(panel):
     assert explorer.pinned == [first, explorer.fit]
     explorer.clear_pins()
     assert explorer.pinned == []
+
+
+def test_typed_lags_and_starting_rules(panel):
+    explorer = pn.explore(panel, "y ~ L(x1/2) + x2", factors_x="ic2", factors_u=1)
+    for term in ("L(z, 2)", "L(x2)", "L(y)"):
+        explorer._terms.extra.value = term
+    assert explorer.fit.sample.formula == "y ~ L(y) + L(I(x1/2)) + x2 + L(x2) + L(z, 2)"
+    assert explorer.controls["rule"].value == "ic2" and "factors_x='ic2'" in explorer.call

@@ -217,3 +217,29 @@ def test_bad_input(options, phrase):
     }
     with pytest.raises(pn.PanelError, match=phrase):
         pn.monte_carlo(**usual | options)
+
+
+def test_settings_keep_their_own_columns_and_failed_cells_their_rows():
+    done = pn.monte_carlo(
+        "cui", ["fe", "ccemg"], design="C", power=[1, 2], n_units=20, n_periods=5, replications=3
+    )
+    rows = done.scores.query("term == 'x1'")[["power_setting", "estimator", "failed"]]
+    assert rows.to_numpy().tolist() == [
+        [1, "FE", 0],
+        [2, "FE", 0],
+        [1, "CCEMG", 3],
+        [2, "CCEMG", 3],
+    ]
+
+
+def test_a_store_sees_a_change_in_a_users_class(tmp_path):
+    class Settings:
+        spread = 0.1
+
+    def design(seed):
+        return pn.designs.cui(20, 10, design="B", spread=Settings.spread, seed=seed)
+
+    pn.monte_carlo(design, "fe", replications=2, store=tmp_path)
+    Settings.spread = 0.5
+    with pytest.raises(pn.PanelError, match="design changed"):
+        pn.monte_carlo(design, "fe", replications=2, store=tmp_path)

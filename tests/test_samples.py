@@ -127,3 +127,15 @@ def test_any_regular_calendar_gives_the_same_fit(labels, holed):
     np.testing.assert_allclose(
         pn.fe("y ~ L(y)", relabelled).tidy(), pn.fe("y ~ L(y)", holed).tidy()
     )
+
+
+def test_a_huge_level_is_not_mistaken_for_a_lagged_outcome(panel):
+    raised = panel.with_frame(panel.frame.eval("x1 = x1 + 1e8"))
+    assert pn.iv2("y ~ x1 + x2", raised).sample.predetermined == (False, False)
+
+
+def test_a_panel_does_not_share_memory_with_its_frame(panel):
+    frame = panel.frame.copy()
+    own = pn.Panel(frame, "unit", "time")
+    frame["y"].array[:] = 0.0
+    assert own.frame["y"].equals(panel.frame["y"])

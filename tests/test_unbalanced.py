@@ -144,3 +144,9 @@ def test_the_search_finds_a_minimum_that_only_the_holes_make():
     fit = pn.ife("log(gsp) ~ log(pc) + log(emp) + log(pcap)", panel, factors=2)
     alone = pn.ife(fit.sample.formula, panel, factors=2, start="ols")
     assert np.sum(fit.resids**2) < 0.98 * np.sum(alone.resids**2)
+
+
+def test_groups_that_share_no_period_are_refused(estimate):
+    panel = factor_panel(50, 40)
+    with pytest.raises(pn.PanelError, match="2 groups that share no period"):
+        estimate(panel.with_frame(panel.frame.query("(unit > 25) == (time > 20)")))

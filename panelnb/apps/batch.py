@@ -24,7 +24,7 @@ from panelnb.apps.templates import (
     read_record,
     write_files,
 )
-from ..data.errors import PanelError, counted
+from ..data.errors import PanelError, counted, listed
 from ..data.formulas import parse_formula
 
 # %% ../../nbs/apps/batch.ipynb #f21f98bb
@@ -38,7 +38,14 @@ def with_outcome(formula: str, outcome: str) -> str:
     # Other quoted names are matched too, so that nothing inside them is replaced.
     pattern = rf"(?P<own>(?<![\w.]){pieces}(?![\w.(]))|`[^`]*`|'[^']*'|\"[^\"]*\""
     changed = re.sub(pattern, lambda match: outcome if match["own"] else match[0], formula)
-    parse_formula(changed)
+    old, new = parse_formula(formula).outcome, parse_formula(changed)
+    gone = set(old.expression.columns()[:1]) - set(new.outcome.expression.columns())
+    for part in itertools.chain(*new.terms):
+        if any(column in gone and lag for column, lag in part.expression.reads()):
+            raise PanelError(
+                f"{part.name} would stay in the model of {outcome}. Spell the outcome's lags as "
+                f"L({own})."
+            )
     return changed
 
 
@@ -137,6 +144,16 @@ def report_batch(
     check_parameters("own_data", options)
     check_options(p := default_parameters("own_data") | options)
     sources = list(dict.fromkeys(files)) if isinstance(files, list | tuple) else [files]
+    terms = outcomes if isinstance(outcomes, list | tuple) else [outcomes]
+    texts: dict[str, Sequence[Any]] = {
+        "files": sources,
+        "by": [by],
+        "outcomes": terms,
+        "output": [output or 0],
+    }
+    for name, values in texts.items():
+        if not all(isinstance(value, str | Path | None) for value in values):
+            raise PanelError(f"{name} must be given as text, not as {listed(map(repr, values))}.")
     if any(sources) and None in (p["unit"], p["time"], p["formula"]):
         raise PanelError("A batch of files needs unit, time and formula.")
     if outcomes and p["formula"] is None:

@@ -84,6 +84,18 @@ class Settings:
         self.estimator, self.fixed = "iv2", dict[str, Any]()
         self.controls["estimator"].value = estimator
         self._follow_estimator()
+        counts = {
+            name: options.get(name, "auto")
+            for name in COUNTS
+            if name in options_of(ESTIMATORS[estimator])
+        }
+        rules = {value for value in counts.values() if isinstance(value, str)}
+        if len(rules) == 1 and (rule := rules.pop()) in FACTOR_RULES:
+            options = {
+                **options,
+                **{name: "auto" for name in counts if counts[name] == rule},
+                "rule": rule,
+            }
         for name, value in options.items():
             control = self.controls.get(name)
             choices = [v for _, v in getattr(control, "options", [("", True), ("", False)])]
@@ -129,6 +141,9 @@ class Settings:
                 control,
                 name in values or name == "estimator" or (name == "rule" and bool(automatic)),
             )
+        self.controls["rule"].description = (
+            "Auto counts by" if self.fixed.keys() & set(COUNTS) else "Count by"
+        )
         if self.controls["rule"].value != "er":
             values |= dict.fromkeys(automatic, self.controls["rule"].value)
         if values.get("instrument_lags") == "auto":

@@ -133,7 +133,7 @@ def render(notebook: Any, title: str) -> str:
 # %% ../../nbs/apps/templates.ipynb #d68c5016
 def check_output(output: str | Path) -> Path:
     """The page's path, after refusing one that cannot be written or would cost a notebook."""
-    page = Path(output).expanduser()
+    page = Path(str(output)).expanduser()
     if page.suffix.lower() != ".html" or page.is_dir():
         raise PanelError(f"The output must be a file that ends in .html, not {str(output)!r}.")
     folder = next(parent for parent in page.absolute().parents if parent.exists())

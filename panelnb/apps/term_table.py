@@ -8,6 +8,7 @@ __all__ = ['Lags', 'SHOWN_COLUMNS', 'quoted', 'split_term', 'lagged_terms', 'num
 # %% ../../nbs/apps/term_table.ipynb #0bf6b1a8
 import html
 import keyword
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +17,7 @@ import ipywidgets as widgets
 
 from .controls import Live, menu, set_visible
 from ..data.errors import PanelError
-from ..data.expressions import evaluate
+from ..data.expressions import OPERATORS, evaluate
 from ..data.formulas import Term, expand_terms, parse_formula
 from ..data.panel import Panel
 from ..data.sample import Model
@@ -34,7 +35,13 @@ def quoted(column: str) -> str:
 def split_term(term: Term) -> tuple[str, int]:
     """A term's stem and lag."""
     if len(term) == 1:
-        return term[0].expression.stem, term[0].expression.outer_lag
+        expression = term[0].expression
+        bare = (
+            expression.outer_lag
+            and expression.operation in OPERATORS
+            and not re.fullmatch(r"I\([^()]*\)", expression.stem)
+        )
+        return f"I({expression.stem})" if bare else expression.stem, expression.outer_lag
     return ":".join(part.expression.label for part in term), 0
 
 
@@ -59,6 +66,13 @@ def _lag_menu(choices: list[Lags]) -> list[tuple[str, Lags]]:
         (labels.get(lags) or f"lag{'s' * (len(lags) > 1)} {', '.join(map(str, lags))}", lags)
         for lags in dict.fromkeys(choices)
     ]
+
+
+def _include(control: Any, lag: int) -> None:
+    """Add a lag to those that a menu has chosen."""
+    lags = tuple(sorted({*control.value, lag}))
+    control.options = _lag_menu([*(value for _, value in control.options), lags])
+    control.value = lags
 
 
 @dataclass(frozen=True)
@@ -171,10 +185,12 @@ class TermTable:
                 for variable in expand_terms(terms, self.panel):
                     evaluate(variable.expression, self.panel, {})
                 for stem, lag in map(split_term, terms):
-                    if stem not in self.rows:
+                    if stem == self.outcome.value:
+                        _include(self.outcome_lags, lag)
+                    elif stem in self.rows:
+                        _include(self.rows[stem].lags, lag)
+                    else:
                         self.add(stem, (lag,))
-                    elif not self.rows[stem].lags.value:
-                        self.rows[stem].lags.value = (0,)
                 self.extra.value = ""
             except PanelError as error:
                 self.problem = str(error).replace("_ ~ ", "")

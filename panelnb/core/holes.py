@@ -14,7 +14,7 @@ from scipy import optimize
 from scipy.linalg import lapack
 from scipy.sparse.linalg import LinearOperator, cg
 
-from .effects import drop_rounding
+from .effects import count_effects, drop_rounding
 from panelnb.core.principal_components import (
     principal_components,
     project_off,
@@ -126,6 +126,12 @@ class Cells:
 
     def fills(self, data: Array, most: int) -> list[tuple[Array, float]]:
         """Rough fills with 0 to `most` factors, each started from the one before."""
+        seen = self.mask[self.mask.any(axis=1)][:, self.mask.any(axis=0)]
+        if most and (parts := sum(seen.shape) - count_effects(seen, "twoway")) > 1:
+            raise PanelError(
+                f"The units fall into {parts} groups that share no period, so nothing ties their "
+                "factors together. Fit each group on its own."
+            )
         fills = [self.em(data, 0, rough=True)]
         for count in range(1, most + 1):
             fills.append(self.em(fills[-1][0], count, rough=True))

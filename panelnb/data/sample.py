@@ -35,7 +35,9 @@ def same_series(pair: Callable[[slice], tuple[Array, Array]]) -> bool:
         if (np.abs(first - second) > 1e-6 * (np.abs(second) + np.abs(first))).any():
             return False
     shared = first[~np.isnan(first + second)]
-    return bool(len(shared) > 2 and np.ptp(shared) > 0)
+    # Beside a huge level, any gap looks like rounding. So it must be small beside the changes too.
+    gaps, changes = (np.nansum(np.abs(a)) for a in (first - second, np.diff(first)))
+    return bool(len(shared) > 2 and np.ptp(shared) > 0 and (gaps <= 0.05 * changes or not changes))
 
 
 def stored_lag(values: Array, source: Array, calendar: Calendar) -> int:

@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..core.effects import remove_effects, sums_of_squares
+from ..core.effects import drop_rounding, remove_effects, sums_of_squares
 from ..core.factor_counts import FactorRule, factor_room
 from ..core.holes import Cells
 from ..core.identification import invert_by_unit
 from ..core.principal_components import orthonormal_basis
+from ..core.unit_projections import UnitProjection
 from ..data.calendar import Array, Calendar
 from ..data.errors import PanelError, check_count, check_flag, counted, listed
 from ..data.panel import Panel
@@ -67,9 +68,17 @@ def _off_factors(sample: Sample, fit: Result | None) -> tuple[Array, Array]:
     return cells.project(data, F), room - F.shape[1]
 
 
-def _off_averages(sample: Sample, lags: int) -> tuple[Array, Array]:
+def _off_averages(sample: Sample, lags: int, basis: pd.DataFrame | None) -> tuple[Array, Array]:
     """The variables less the averages and their lags, and each unit's room."""
     data, mask = _variables(sample), sample.mask
+    if basis is not None and not lags:
+        projection, data = (
+            UnitProjection(mask, basis.to_numpy()),
+            remove_effects(data, mask, "unit"),
+        )
+        return drop_rounding(projection.residuals(data), 100 * data), mask.sum(
+            axis=1
+        ) - projection.ranks
     calendar, holed = (
         Calendar(sample.periods, sample.positions, sample.step),
         np.where(mask, data, np.nan),
@@ -108,7 +117,8 @@ def slope_test(
     - `averages`: first remove the cross-section averages of the outcome and the regressors. By
       default, do so after a CCE fit, or if `average_lags` is given. Otherwise a fit's time
       effects, and the factors that it found in the error, are removed.
-    - `average_lags`: lags of those averages, each of which costs the sample's first period.
+    - `average_lags`: lags of those averages, each of which costs the sample's first period. With
+      none, a CCE fit's own averages, lags and trends are used.
     - `adjusted`: use the variance that is exact for normal errors, and not its limit 2k.
     """
     check_count("average_lags", average_lags)
@@ -128,7 +138,11 @@ def slope_test(
         raise PanelError(
             "Averages cannot be removed along with absorbed effects. Use averages=False."
         )
-    data, room = _off_averages(sample, average_lags) if averages else _off_factors(sample, fit)
+    data, room = (
+        _off_averages(sample, average_lags, fit.averages_basis if fit else None)
+        if averages
+        else _off_factors(sample, fit)
+    )
     long = room > len(data) - 1
     if long.sum() < 3:
         raise PanelError(

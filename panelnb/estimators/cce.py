@@ -258,6 +258,7 @@ def ccep(
         residual_grid=projected.y - np.tensordot(fit.theta, projected.W, 1),
         converged=fit.solved if has_equation else None,
         bootstrap_no_root=no_root,
+        averages_basis=pd.DataFrame(projected.basis, sample.periods),
     )
 
 # %% ../../nbs/estimators/cce.ipynb #24c8312b
@@ -318,6 +319,7 @@ def ccemg(
         else None,
         ([PARTIAL] if correction else biased) + _composition_notes(cce),
         facts=facts,
+        averages_basis=pd.DataFrame(projected.basis, sample.periods),
         estimator=f"CCEMG{suffix}",
         title=f"Common correlated effects mean group (CCEMG{suffix})",
     )

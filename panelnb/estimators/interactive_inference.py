@@ -23,7 +23,7 @@ from ..core.resampling import Bootstrap
 from ..data.calendar import Array, Codes
 from ..data.errors import PanelError, check_choice, check_count, check_factors, check_flag
 from ..data.panel import Panel
-from ..data.sample import Model, Sample, as_index, build_sample, drop_thin, require_rectangle
+from ..data.sample import Model, Sample, build_sample, drop_thin, require_rectangle
 from panelnb.estimators.common import (
     Covariance,
     assemble,
@@ -45,8 +45,10 @@ from .unbalanced import decompose, generous_search, search_cells
 from ..results.result import Result
 
 # %% ../../nbs/estimators/interactive_inference.ipynb #cce3999e
-def _pairs(positions: Codes, distance: int) -> tuple[Codes, Codes]:
+def _pairs(positions: Codes, distance: int) -> tuple[slice | Codes, slice | Codes]:
     """The places of the periods t and s that are `distance` steps apart on the calendar."""
+    if positions[-1] - positions[0] == len(positions) - 1:
+        return slice(-distance), slice(distance, None)
     earlier = np.flatnonzero(np.isin(positions + distance, positions))
     return earlier, np.searchsorted(positions, positions[earlier] + distance)
 
@@ -57,7 +59,7 @@ def feedback_bias(fit: Decomposition, positions: Codes, bandwidth: int, constant
     for distance in range(1, bandwidth + 1):
         t, s = _pairs(positions, distance)
         weights = np.sum(fit.F[t] * fit.F[s], axis=1) + constant / len(positions)
-        total += np.einsum("t,it,jit->j", weights, fit.E[:, t], fit.X[..., s])
+        total += np.einsum("it,jit->j", weights * fit.E[:, t], fit.X[..., s])
     return total
 
 
@@ -70,9 +72,9 @@ def variance_biases(fit: Decomposition, positions: Codes, bandwidth: int) -> tup
     Omega_F = np.einsum("it,it->t", fit.E, fit.E)[:, None] * fit.F
     for distance in range(1, bandwidth + 1):
         t, s = _pairs(positions, distance)
-        band = (1 - distance / (bandwidth + 1)) * np.einsum(
-            "it,it->t", fit.E[:, as_index(t)], fit.E[:, as_index(s)]
-        )[:, None]
+        band = (1 - distance / (bandwidth + 1)) * np.einsum("it,it->t", fit.E[:, t], fit.E[:, s])[
+            :, None
+        ]
         Omega_F[t] += band * fit.F[s]
         Omega_F[s] += band * fit.F[t]
     return b2, np.einsum("jtr,tr->j", by_period, Omega_F)

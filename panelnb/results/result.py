@@ -62,6 +62,7 @@ class _Fields:
     searched_factors: int | None = None
     local_minima: pd.DataFrame | None = None
     converged: bool | None = None
+    averages_basis: pd.DataFrame | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"format_version": FORMAT_VERSION}

@@ -6,11 +6,13 @@
 __all__ = ['Calibrated', 'calibrate']
 
 # %% ../../nbs/simulation/calibration.ipynb #acbf0ea1
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from ..core.covariance import integer_root
 from ..core.effects import remove_effects, sums_of_squares
 from ..core.factor_counts import FactorRule, factor_room
 from ..core.holes import Cells
@@ -34,23 +36,36 @@ def _factors(data: Array, mask: Mask, effects: str, count: int | str | None) -> 
     return chosen.extract(remove_effects(data, mask, effects), Cells(mask, effects))[0]
 
 
-def _common_part(data: Array, mask: Mask, effects: str, F: Array) -> Array:
+def _projection(mask: Mask, effects: str, F: Array) -> UnitProjection:
     basis = np.hstack([np.ones((len(F), int(effects in ("twoway", "unit")))), F])
-    return UnitProjection(mask, basis, effects in ("twoway", "time")).fitted(data)
+    return UnitProjection(mask, basis, effects in ("twoway", "time"))
 
 
 def _own_part(
-    own: Array, sample: Sample, used: int, persistent: bool = True
+    own: Array, sample: Sample, projection: UnitProjection, used: int, persistent: bool = True
 ) -> tuple[float, Array, Array]:
     """The persistence, each unit's scale, and the standardised innovations (NaN if unknown)."""
+    calendar, places = (
+        Calendar(sample.periods, sample.positions, sample.step),
+        sample.positions - sample.positions[0],
+    )
     scales = np.sqrt(sums_of_squares(own) / np.maximum(sample.mask.sum(axis=1) - used, 1))[:, None]
     z = np.where(sample.mask, own, np.nan) / np.where(scales > 0, scales, np.nan)
-    before = Calendar(sample.periods, sample.positions, sample.step).lag(z, 1)
+    before = calendar.lag(z, 1)
     both = ~np.isnan(z + before)
     if not persistent or not before[both].any():
         return 0.0, scales, z
-    phi = float(np.clip(z[both] @ before[both] / (before[both] @ before[both]), -0.98, 0.98))
-    return phi, scales, z - phi * before
+
+    def slope(values: Array) -> float:
+        earlier = calendar.lag(values, 1)[both]
+        return float(values[both] @ earlier / (earlier @ earlier))
+
+    phi = seen = float(np.clip(slope(z), -0.98, 0.98))
+    noise = np.random.default_rng(0).normal(size=(len(z), BURN_IN + places[-1] + 1))
+    for _ in range(5):
+        left = projection.residuals(autoregress(noise, phi)[:, BURN_IN + places] * sample.mask)
+        phi = float(np.clip(phi + seen - slope(left), -0.98, 0.98))
+    return phi, scales, z - seen * before
 
 
 def _unit_slopes(fit: Result) -> Array:
@@ -207,9 +222,8 @@ def calibrate(fit: Result, factors: int | str | None = None) -> Calibrated:
         if sources
         else F[:, :0]
     )
-    common = np.concatenate(
-        [_common_part(errors[None], mask, effects, F), _common_part(X, mask, "twoway", F_x)]
-    )
+    of_error, of_X = _projection(mask, effects, F), _projection(mask, "twoway", F_x)
+    common = np.concatenate([of_error.fitted(errors[None]), of_X.fitted(X)])
     for j, x in enumerate(X, start=1):
         steady = (
             np.ptp(x[mask]) == 0
@@ -220,8 +234,8 @@ def calibrate(fit: Result, factors: int | str | None = None) -> Calibrated:
     own, dynamic = (np.concatenate([errors[None], X]) - common) * mask, any(sample.outcome_lags)
     used = (effects in ("twoway", "unit")) + F.shape[1] + len(terms) * (fit.unit_params is not None)
     parts = [
-        _own_part(own[0], sample, used, not dynamic),
-        *(_own_part(v, sample, 1 + F_x.shape[1]) for v in own[1:]),
+        _own_part(own[0], sample, of_error, used, not dynamic),
+        *(_own_part(v, sample, of_X, 1 + F_x.shape[1]) for v in own[1:]),
     ]
     phi, scales, z = (np.array(part) for part in zip(*parts, strict=True))
     by_period = np.sqrt(pd.DataFrame(z[0] ** 2).mean().bfill().ffill().to_numpy())
@@ -237,6 +251,9 @@ def calibrate(fit: Result, factors: int | str | None = None) -> Calibrated:
         max((lag for row, lag in terms if row), default=0)
         + (2 * dynamic if more is None else more),
     )
+    averaged = fit.options.get("average_lags", 0)
+    for lags in averaged.values() if isinstance(averaged, Mapping) else [averaged]:
+        early = max(early, integer_root(fit.n_periods + 3, 3) if lags == "auto" else lags)
     copied, rows = _calendar(sample, early)
     common[0] += fit.params.iloc[0] * sample.constant
     stems = [f"x{row}" if row else "y" for row, _ in terms]

@@ -23,7 +23,7 @@ from ..data.sample import Model
 from ..estimators.registry import Estimators, read_estimators
 from . import paper_designs
 from .draws import Draw, Estimates, read_estimates
-from .scores import MonteCarlo, summarise_run
+from .scores import FIGURES, MonteCarlo, summarise_run
 from .store import Rows, Store, cell_key
 
 # %% ../../nbs/simulation/monte_carlo.ipynb #3ee51e49
@@ -173,6 +173,28 @@ COLUMNS = {
 }
 
 
+def _column(setting: str) -> str:
+    """A setting's column in the tables, which must not be one of theirs."""
+    taken = {
+        "replication",
+        "estimator",
+        "fits",
+        "failed",
+        "rate",
+        *FIGURES,
+        *itertools.chain(*COLUMNS.values()),
+    }
+    return f"{setting}_setting" if setting.removesuffix("_se") in taken else setting
+
+
+def _label(value: object) -> object:
+    return (
+        value
+        if isinstance(value, int | float | str | np.generic)
+        else getattr(value, "__name__", None) or repr(value)
+    )
+
+
 def run_cells(
     experiment: Experiment,
     cells: Sequence[Cell],
@@ -196,10 +218,15 @@ def run_cells(
     tables = []
     for kind, columns in COLUMNS.items():
         rows_of_kind = [
-            [*cell.values(), *row] for place, cell in enumerate(cells) for row in done[place][kind]
+            [*map(_label, cell.values()), *row]
+            for place, cell in enumerate(cells)
+            for row in done[place][kind]
         ]
         tables.append(
-            pd.DataFrame(rows_of_kind, columns=[*cells[0], "replication", "estimator", *columns])
+            pd.DataFrame(
+                rows_of_kind,
+                columns=[*map(_column, cells[0]), "replication", "estimator", *columns],
+            )
         )
     if tables[0].empty:
         raise PanelError(f"Every fit failed. The first reason: {tables[2]['reason'].iloc[0]}")
@@ -210,8 +237,6 @@ DESIGNS = {name: getattr(paper_designs, name) for name in ("norkute", "de_vos", 
 
 
 def _read_cells(design: Callable[..., Any], settings: Mapping[str, Any]) -> list[Cell]:
-    if clash := settings.keys() & {"replication", "estimator", *itertools.chain(*COLUMNS.values())}:
-        raise PanelError(f"A design's setting cannot be called {listed(sorted(clash))}. Rename it.")
     values = [
         list(v) if isinstance(v, list | range | np.ndarray) else [v] for v in settings.values()
     ]
@@ -230,7 +255,8 @@ def _read_cells(design: Callable[..., Any], settings: Mapping[str, Any]) -> list
 
 
 def monte_carlo(
-    design: str | Callable[..., Any],
+    design: str | Callable[..., Any] | None = None,
+    /,
     estimators: Estimators | None = None,
     *,
     replications: int = 500,
@@ -256,13 +282,16 @@ def monte_carlo(
 
     The result has `scores`, `rates`, `estimates`, `failures`, `plot()` and `plot_boxes()`.
     """
+    design = (
+        settings.pop("design", None) if design is None else design
+    )  # a setting may share its name
     check_level(level)
     check_count("seed", seed)
     if not isinstance(shift, int | float) or not np.isfinite(shift):
         raise PanelError(f"shift must be a number, not {shift!r}.")
     if not callable(design):
         check_choice("design", design, list(DESIGNS))
-    function, size = design if callable(design) else DESIGNS[design], round(1 - level, 12)
+    function, size = design if callable(design) else DESIGNS[str(design)], round(1 - level, 12)
     cells, experiment = (
         _read_cells(function, settings),
         Experiment(function, {}, formula, None if truth is None else dict(truth), seed, size),
@@ -277,4 +306,6 @@ def monte_carlo(
     tables = run_cells(
         replace(experiment, estimators=chosen), cells, replications, workers, store, progress
     )
-    return summarise_run(tables[0], tables[1], tables[2], list(settings), replications, size, shift)
+    return summarise_run(
+        tables[0], tables[1], tables[2], list(map(_column, settings)), replications, size, shift
+    )

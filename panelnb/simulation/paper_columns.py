@@ -39,6 +39,7 @@ from ..estimators.iterated_pc import final_step, groups_at
 from ..estimators.iv_mean_group import first_stage_fits, unit_iv
 from ..estimators.mean_group import average_units
 from .draws import Draw, Estimates
+from .fls_bootstrap import moon_weidner_draws
 
 # %% ../../nbs/simulation/paper_columns.ipynb #fd82dd05
 def _lagged(draw: Draw, *terms: tuple[str, int]) -> Array:
@@ -136,8 +137,17 @@ def de_vos_column(name: str, draws: int, draw: Draw) -> Estimates:
     if name == "FLSbc":
         data, count = _model(draw), draw.factor_counts["residuals"] + 1
         fit, theta = _moon_weidner(data, count, 4, None)
-        again = [_moon_weidner(data[:, own], count, 4, fit.beta)[1] for own in units]
-        return _estimates(draw, theta, np.cov(again, rowvar=False) if draws else None)
+        if not draws:
+            return _estimates(draw, theta, None)
+        quick = np.vstack(
+            [
+                moon_weidner_draws(data, part, fit.beta, count, 4)
+                for part in np.array_split(units, 1 + T // 20)
+            ]
+        )
+        for place in np.flatnonzero(np.isnan(quick[:, 0])):
+            quick[place] = _moon_weidner(data[:, units[place]], count, 4, fit.beta)[1]
+        return _estimates(draw, theta, np.cov(quick, rowvar=False))
     kind, lags, g = re.findall(r"CCEP([a-z]*)(?:_p(.))?(\+g)?", name)[0]
     most = integer_root(T, 3) if lags == "T" else int(lags or 0)
     cce = _cce(

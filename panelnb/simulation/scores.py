@@ -211,6 +211,14 @@ def summarise_run(
         )
         counts = {"truth": own["truth"].mean(), "fits": len(own), "failed": replications - len(own)}
         rows.append(dict(zip([*keys, "term"], key, strict=True)) | counts | figures)
+    truths = estimates.groupby("term", sort=False)["truth"].mean()
+    for key, own in failures.groupby(keys, sort=False, dropna=False):
+        if len(own) == replications:
+            head = dict(zip(keys, key, strict=True))
+            rows += [
+                head | {"term": term, "truth": true, "fits": 0, "failed": replications}
+                for term, true in truths.items()
+            ]
     for key, own in measures.groupby([*keys, "measure"], sort=False, dropna=False):
         rates.append([*key, *mean_with_error(own["value"].to_numpy()), len(own)])
     scores, means = (

@@ -10,6 +10,7 @@ import hashlib
 import json
 import os
 import site
+import sys
 import sysconfig
 import tempfile
 from collections.abc import Mapping
@@ -42,11 +43,25 @@ def _code(code: CodeType) -> tuple[list[Any], set[str]]:
     return parts, set(code.co_names).union(*(names for _, names in inner))
 
 
-def _is_installed(function: FunctionType) -> bool:
-    folders = (*site.getsitepackages(), sysconfig.get_path("stdlib"))
-    return (function.__module__ or "").split(".")[
-        0
-    ] == "panelnb" or function.__code__.co_filename.startswith(folders)
+def _is_installed(thing: FunctionType | type | ModuleType) -> bool:
+    module = thing if isinstance(thing, ModuleType) else sys.modules.get(thing.__module__)
+    name, folders = (
+        getattr(module, "__name__", "__main__"),
+        (*site.getsitepackages(), sysconfig.get_path("stdlib")),
+    )
+    own = name.split(".")[0] in ("panelnb", *sys.stdlib_module_names)
+    return name != "__main__" and (own or str(getattr(module, "__file__", "")).startswith(folders))
+
+
+def _used_parts(value: Any, names: set[str]) -> Any:
+    """Of a user's class or module, the attributes that some code may look up."""
+    if not isinstance(value, type | ModuleType) or _is_installed(value):
+        return value
+    return {
+        name: getattr(value, name)
+        for name in sorted(names)
+        if hasattr(value, name) and name[:2] != "__"
+    }
 
 
 def fingerprint(thing: Any, seen: tuple[int, ...] = ()) -> Any:
@@ -75,14 +90,15 @@ def fingerprint(thing: Any, seen: tuple[int, ...] = ()) -> Any:
             return [inner(thing.__func__), inner(thing.__self__)]
         case ModuleType():
             return thing.__name__
-        case FunctionType() if _is_installed(thing):
+        case FunctionType() if _is_installed(thing) and Path(thing.__code__.co_filename).is_file():
             return f"{thing.__module__}.{thing.__qualname__}"
         case FunctionType():
             code, names = _code(thing.__code__)
             used = {
-                name: thing.__globals__[name] for name in sorted(names & thing.__globals__.keys())
+                name: _used_parts(thing.__globals__[name], names)
+                for name in sorted(names & thing.__globals__.keys())
             }
-            closure = [cell.cell_contents for cell in thing.__closure__ or ()]
+            closure = [_used_parts(cell.cell_contents, names) for cell in thing.__closure__ or ()]
             values = inner([used, closure, thing.__defaults__, thing.__kwdefaults__])
             return f"{thing.__name__} {_digest([code, values])}"
         case Panel():
