@@ -42,6 +42,7 @@ website:
           - nbs/guide/own_data.ipynb
           - nbs/guide/notation.ipynb
           - nbs/guide/reference.ipynb
+          - nbs/guide/replication.ipynb
           - nbs/guide/performance.ipynb
           - nbs/guide/departures.ipynb
       - section: Reports and widgets

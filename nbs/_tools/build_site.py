@@ -60,12 +60,14 @@ def output_html(output, image):
 def cell_markdown(cell, stem):
     """A cell as Markdown. Library code that is not the lesson, and solutions, are folded."""
     if cell.cell_type == "markdown":
-        return re.sub(r"(\]\([\w./-]+)\.(?:ipynb|md)([)#])", r"\1.html\2", cell.source)
+        # MathML sizes a closing \Big bracket wrongly when it bears a power.
+        text = re.sub(r"\\[Bb]ig\(", r"\\left(", re.sub(r"\\[Bb]ig\)", r"\\right)", cell.source))
+        return re.sub(r"(\]\([\w./-]+)\.(?:ipynb|md)([)#])", r"\1.html\2", text)
     directives = re.findall(r"^#\|\s*(\S+)", cell.source, re.M)
     code = re.sub(r"^#\|.*\n?", "", cell.source, flags=re.M).strip()
     if not code:
         return ""
-    parts = [f"``````python\n{code}\n``````"]
+    parts = [] if "echo:" in directives else [f"``````python\n{code}\n``````"]
     for number, output in enumerate(cell.outputs):
         shown = output_html(output, stem.with_name(f"{stem.name}-{cell.id}-{number}.png"))
         parts.append(raw(f'<div class="output">{shown}</div>'))

@@ -116,7 +116,9 @@ class Cells:
             residuals = factor_residuals(table, count, self.effects)
             return float(np.vdot(residuals, residuals)), 2 * residuals.take(holes)
 
-        limits = (60, 1e-4) if rough else (MAX_ROUNDS, TOLERANCE)
+        # Holes in blocks make plateaus, which a loose tolerance would take for the end.
+        scattered = self.mask.mean(axis=0).min() > 0.8 * self.mask.mean()
+        limits = (60, 1e-4 if scattered else 1e-5) if rough else (MAX_ROUNDS, TOLERANCE)
         table.ravel()[holes], ssr, converged, rounds = minimise(
             objective, table.take(holes), *limits, min(1 / self.mask.mean(), 1.5)
         )

@@ -188,6 +188,16 @@ def iv2(
     facts, notes = describe_problem(model, problem, arrays)
     first_stage = _first_stage(sample, cells.project(arrays.W, fit.factors), fit.instruments)
     strength, weak = first_stage_report(first_stage, instrumented(problem))
+    if (
+        step == "optimal"
+        and cov == "cluster"
+        and len(sample.names) < columns
+        and len(sample.units) < 5 * columns
+    ):
+        notes.append(
+            f"With only {len(sample.units)} units for {columns} instruments, the optimal step's "
+            "intervals are too narrow. Use fewer instruments, or cov='bootstrap'."
+        )
     j_test, verdict, rejected = _overidentification(fit.J, columns - len(sample.names))
     diagnostics = {"J test": verdict} | strength
     counts = {source: one.factors.shape[1] for source, one in by_source(arrays).items()}
