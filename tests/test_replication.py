@@ -100,6 +100,9 @@ def test_every_block_and_column_of_every_table_runs():
         ["paper", "table", "block", "estimator", "term", "statistic"]
     )
     done = run_figures(cheapest, 2, bootstrap_up_to=0)
+    # With 25 periods, a half has too few left to identify this column's coefficients.
+    assert set(done.estimator[done.fits == 0]) == {"BCCCEMG_xlags"}
+    done = done[done.fits > 0]
     assert (done.ours.isna() == ((done.paper == "de_vos") & (done.statistic == "size"))).all()
 
 
