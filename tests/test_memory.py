@@ -27,9 +27,8 @@ def frame(request):
 @pytest.mark.parametrize("fit", FITS, ids=lambda fit: fit.func.__name__)
 def test_peak_memory_is_under_six_frames(fit, frame):
     # One matrix of all pairs along the longer side would take ten frames or more.
-    panel = pn.Panel(frame, "unit", "time")
     tracemalloc.start()
-    fit(panel)
+    fit(pn.Panel(frame, "unit", "time"))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 6 * frame.memory_usage().sum()

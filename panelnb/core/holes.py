@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import optimize
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 from scipy.sparse.linalg import LinearOperator, cg
 
 from .effects import count_effects, drop_rounding
@@ -31,25 +31,28 @@ TOLERANCE = 1e-9  # for the squared gradient, as a share of the sum of squares
 
 def sweep_full(table: Array, effects: str) -> Array:
     """A full table less its additive effects."""
+    N, T = table.shape[-2:]
+    # A product with a vector is quicker than `mean`.
     if effects in ("twoway", "unit"):
-        table = table - table.mean(axis=-1, keepdims=True)
+        table = table - table @ np.full((T, 1), 1 / T)
     if effects == "twoway":
-        table -= table.mean(axis=-2, keepdims=True)
-    return table - table.mean(axis=-2, keepdims=True) if effects == "time" else table
+        table -= np.full((1, N), 1 / N) @ table
+    return table - np.full((1, N), 1 / N) @ table if effects == "time" else table
 
 
 def factor_residuals(table: Array, count: int, effects: str) -> Array:
     """A full table less its effects and its first `count` principal components."""
-    swept = sweep_full(table, effects)
+    swept = table.copy() if effects == "none" else sweep_full(table, effects)
     if not count:
         return swept
     series = swept.reshape(-1, swept.shape[-1])
     tall = series if len(series) >= series.shape[1] else series.T
     size = tall.shape[1]
     basis = lapack.dsyevr(tall.T @ tall, range="I", il=max(size - count, 0) + 1, iu=size)[1]
-    residuals = tall @ basis @ -basis.T
-    residuals += tall
-    return (residuals if tall is series else residuals.T).reshape(table.shape)
+    left, right = (basis, tall @ basis) if tall is series else (tall @ basis, basis)
+    # Subtract in place: EM calls this in every round, and a second table doubles its cost.
+    residuals = blas.dgemm(-1, left, right, 1, series.T, trans_b=True, overwrite_c=True)
+    return residuals.T.reshape(table.shape)
 
 
 def minimise(
@@ -69,7 +72,7 @@ def minimise(
     while quick and done < rounds and not flat(value, gradient):
         trial = start - stride * gradient / 2
         lower, slope = objective(trial)
-        quick, done = bool(lower < value and slope @ slope < gradient @ gradient / 4), done + 1
+        quick, done = bool(lower < value and slope @ slope < gradient @ gradient / 2), done + 1
         if lower < value:
             start, value, gradient = trial, lower, slope
     if flat(value, gradient) or done == rounds:
@@ -228,6 +231,12 @@ class Cells:
         if centred and (direct := self._direct(factors)):
             return drop_rounding(direct.residuals(data * self.mask), 100 * data)
         return drop_rounding(project_off(self.fill(data, factors), factors) * self.mask, 100 * data)
+
+    def project_in_place(self, data: Array, factors: Array) -> Array:
+        """`project`, written over data (variable, unit, period) to spare a second copy."""
+        for table in data:
+            table[:] = self.project(table, factors)
+        return data
 
     def report(self) -> tuple[dict[str, str], list[str]]:
         """The summary's line on EM, and a note if it failed."""

@@ -60,15 +60,24 @@ class PooledIV:
 
 
 def pooled_iv(
-    y: Array, W: Array, Z: Array, rule: FactorRule, step: str, cells: Cells = NO_HOLES
+    y: Array,
+    W: Array,
+    Z: Array,
+    rule: FactorRule,
+    step: str,
+    cells: Cells = NO_HOLES,
+    overwrite: bool = False,
 ) -> PooledIV:
-    """The first-step, second-step or optimal estimator, given defactored instruments."""
+    """The first-step, second-step or optimal estimator, given defactored instruments.
+
+    With `overwrite`, Z is projected in place, which saves memory.
+    """
     theta, u, H = weighted_iv(y, W, Z, cross(Z, Z))
     if step == "first":
         return PooledIV(theta, sandwich(H, unit_scores(Z, u)), u, np.empty((y.shape[1], 0)), Z)
 
     F_y, eigenvalues = rule.extract(u, cells)
-    MZ = cells.project(Z, F_y)
+    MZ = cells.project_in_place(Z if overwrite else Z.copy(), F_y)
     scores, J = unit_scores(MZ, u), None
     if len(y) > len(Z):
         Omega = scores.T @ scores
@@ -172,7 +181,7 @@ def iv2(
         )
     arrays = checked_arrays(problem)
     cells = arrays.cells
-    fit = pooled_iv(arrays.y, arrays.W, arrays.Z, rule_u, step, cells)
+    fit = pooled_iv(arrays.y, arrays.W, arrays.Z, rule_u, step, cells, overwrite=True)
     count, residuals = fit.factors.shape[1], cells.project(fit.errors, fit.factors)
 
     def refit(units: Codes) -> Array:
@@ -186,7 +195,9 @@ def iv2(
         covariance = bootstrap_covariance(refit, sample, bootstrap)
 
     facts, notes = describe_problem(model, problem, arrays)
-    first_stage = _first_stage(sample, cells.project(arrays.W, fit.factors), fit.instruments)
+    first_stage = _first_stage(
+        sample, cells.project_in_place(arrays.W, fit.factors), fit.instruments
+    )
     strength, weak = first_stage_report(first_stage, instrumented(problem))
     if (
         step == "optimal"

@@ -75,6 +75,11 @@ class IVArrays:
     sets: list[Defactored]
     cells: Cells
 
+    def without_instruments(self) -> "IVArrays":
+        """The rest, so that the instruments' memory can be freed."""
+        none = np.empty((0, *self.y.shape))
+        return replace(self, Z=none, sets=[replace(one, instruments=none) for one in self.sets])
+
 
 @dataclass(frozen=True)
 class IVProblem:

@@ -122,7 +122,9 @@ def ivmg(
             "Lower instrument_lags or factors_x, list fewer instruments, or use iv2."
         )
     y, W = (cells.project(array, F_x) for array in (arrays.y, arrays.W))
-    fitted, ranks = first_stage_fits(W, cells.project(arrays.Z, F_x))
+    facts, notes = describe_problem(model, problem, arrays)
+    fitted, ranks = first_stage_fits(W, cells.project_in_place(arrays.Z, F_x))
+    arrays = arrays.without_instruments()
     fits = unit_iv(y, W, fitted)
 
     def refit(units: Codes) -> Array:
@@ -131,7 +133,6 @@ def ivmg(
         y, W, Z = (drawn.cells.project(array, F) for array in (drawn.y, drawn.W, drawn.Z))
         return unit_iv(y, W, first_stage_fits(W, Z)[0]).estimates
 
-    facts, notes = describe_problem(model, problem, arrays)
     first_stage = pd.DataFrame(median_strength(W, fitted, ranks, room), sample.names)[
         sample.constant :
     ]
