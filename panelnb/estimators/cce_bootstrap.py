@@ -52,7 +52,7 @@ def rising_roots(terms: Array, rho_hat: Array, ssr: Array) -> tuple[Array, Mask]
         result[below] = np.where(gap < 0, rho, np.nan)
     return result, solved
 
-
+# %% ../../nbs/estimators/cce_bootstrap.ipynb #2200c76e
 class DrawsOfCCEP:
     """Each draw's estimates, corrected if `outcome_lags` are given, then 1 if it has a root."""
 

@@ -72,9 +72,8 @@ def variance_biases(fit: Decomposition, positions: Codes, bandwidth: int) -> tup
     Omega_F = np.einsum("it,it->t", fit.E, fit.E)[:, None] * fit.F
     for distance in range(1, bandwidth + 1):
         t, s = _pairs(positions, distance)
-        band = (1 - distance / (bandwidth + 1)) * np.einsum("it,it->t", fit.E[:, t], fit.E[:, s])[
-            :, None
-        ]
+        weight = 1 - distance / (bandwidth + 1)
+        band = weight * np.einsum("it,it->t", fit.E[:, t], fit.E[:, s])[:, None]
         Omega_F[t] += band * fit.F[s]
         Omega_F[s] += band * fit.F[t]
     return b2, np.einsum("jtr,tr->j", by_period, Omega_F)
