@@ -188,12 +188,17 @@ def test_ipc_notes_a_missed_group():
     assert any("may have been missed" in note for note in fit.notes)
 
 
-@pytest.mark.parametrize(("size", "published"), [(40, 0.341), (80, 0.661)])
-def test_selection_rates_of_peng_et_als_table_1(size, published):
-    fits = (pn.ipc(STATIC, peng_panel(size, size, seed=seed), start="ols") for seed in range(600))
-    # Near, but not within Monte Carlo error: with long panels ours run higher. See the lesson.
+@pytest.mark.parametrize(
+    ("N", "T", "published"), [(40, 40, 0.341), (80, 80, 0.661), (40, 160, 0.835)]
+)
+def test_selection_rates_of_peng_et_als_table_1(N, T, published):
+    fits = (
+        pn.ipc(STATIC, peng_panel(N, T, seed=seed), start="ols", group_rule="reset")
+        for seed in range(400)
+    )
+    error = np.sqrt(published * (1 - published) * (1 / 400 + 1 / 1000))
     assert np.mean([fit.factor_groups == (1, 1, 1) for fit in fits]) == pytest.approx(
-        published, abs=0.1
+        published, abs=3 * error
     )
 
 

@@ -35,7 +35,7 @@ CASES = [
     ),
     ("cui", "PC", partial(pn.ife, factors=2, start="ols"), 0),
     ("cui", "PCbc", partial(pn.ife, factors=2, start="ols", correction="bai"), 0),
-    ("peng", "IPC", partial(pn.ipc, start="ols"), 0),
+    ("peng", "IPC", partial(pn.ipc, start="ols", group_rule="reset"), 0),
 ]
 
 
@@ -44,7 +44,9 @@ def test_a_column_is_its_public_call(paper, name, public, early):
     draw = getattr(pn.designs, paper)(
         60, 20 if paper == "de_vos" else 50, **{"early": 5} if early else {}
     )
-    column = getattr(columns, f"{paper}_column")(name, *[0] * (paper == "de_vos"), draw)
+    column = getattr(columns, f"{paper}_column")(
+        name, *{"de_vos": [0], "peng": ["reset"]}.get(paper, []), draw
+    )
     fit = public(
         draw.formula, draw.panel.with_frame(draw.panel.frame.query("time > @draw.early - @early"))
     )

@@ -5,7 +5,12 @@ from pathlib import Path
 
 from panelnb.simulation.paper_tables import KEYS, published_figures, run_figures
 
-OUTPUT = Path(__file__).resolve().parents[1] / "guide/replication.csv"
+GUIDE = Path(__file__).resolve().parents[1] / "guide"
+
+
+def write(figures, name):
+    table = figures.dropna(subset="ours")[[*KEYS, "ours", "error", "fits"]]
+    table.to_csv(GUIDE / name, index=False, float_format="%.5g")
 
 
 def main():
@@ -16,8 +21,9 @@ def main():
     options = vars(parser.parse_args())
     figures = published_figures().dropna(subset="published")
     figures = figures[figures["table"].str.isdigit()]
-    table = run_figures(figures, **options).dropna(subset="ours")
-    table[[*KEYS, "ours", "error", "fits"]].to_csv(OUTPUT, index=False, float_format="%.5g")
+    write(run_figures(figures, **options), "replication.csv")
+    printed = run_figures(figures.query("paper == 'peng'"), as_printed=True, **options)
+    write(printed, "replication_as_printed.csv")
 
 
 if __name__ == "__main__":

@@ -126,7 +126,7 @@ class Analysis:
                 fits[fit.estimator] = fit
         return fits or {self.baseline.estimator: self.baseline}
 
-
+# %% ../../nbs/apps/analysis.ipynb #9372de07
 def check_options(p: Mapping[str, Any]) -> None:
     """Refuse the parameters that are wrong whatever the data are."""
     check_choice("effects", p["effects"], EFFECTS)

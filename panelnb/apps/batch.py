@@ -100,7 +100,7 @@ def _jobs(
             ]
             yield ", ".join(filter(None, parts)), {"file": file, "formula": formula, "where": where}
 
-
+# %% ../../nbs/apps/batch.ipynb #fb2ab3ee
 def _write_index(batch: Batch, labels: Sequence[str], notes: Sequence[str]) -> None:
     items = []
     for label in labels:
@@ -125,7 +125,7 @@ def _write_index(batch: Batch, labels: Sequence[str], notes: Sequence[str]) -> N
     )
     write_files({batch.index: page_of("Reports", body)})
 
-
+# %% ../../nbs/apps/batch.ipynb #c32a0a32
 def report_batch(
     files: str | Path | Sequence[str | Path] | None = None,
     *,

@@ -74,7 +74,7 @@ def _add_report(parser: argparse.ArgumentParser) -> None:
     reading("--variable", metavar="COLUMN", help="in a wide file, the column that names the series")
     reading("--step", type=int, metavar="N", help="the length of one lag, if not as inferred")
 
-
+# %% ../../nbs/apps/cli.ipynb #313558cb
 def _add_study(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("name", nargs="?", metavar="NAME", help="a study; without one, list them")
     parser.add_argument("--list", action="store_true", help="list the studies")
@@ -107,7 +107,7 @@ def _add_replicate(parser: argparse.ArgumentParser) -> None:
     add("--estimators", nargs="+", metavar="COLUMN", help="such as IV2b or CCEPbc")
     add("-r", "--replications", type=int, metavar="R", help="default: 100")
     add("--bootstrap-up-to", type=int, metavar="N", help="skip bootstrap sizes past this N (100)")
-    add("--as-printed", action="store_true", help="norkute: the design of the text, not the tables")
+    add("--as-printed", action="store_true", help="norkute, peng: follow the text, not the tables")
     add("--seed", type=int)
     add("--workers", type=int, metavar="N", help="processes (default: 1)")
     add("--store", metavar="FOLDER", help="keep finished cells here, and resume from them")
@@ -127,7 +127,7 @@ def _add_course(parser: argparse.ArgumentParser) -> None:
         "--no-solutions", dest="solutions", action="store_false", help="leave the solutions out"
     )
 
-
+# %% ../../nbs/apps/cli.ipynb #5e8a5b96
 def _value(text: str) -> Any:
     """A number, a list, True or None if the text spells one, or else the text."""
     try:

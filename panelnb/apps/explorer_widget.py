@@ -69,7 +69,7 @@ def write_call(estimator: str, formula: str, name: str, keywords: Mapping[str, o
         return f"pn.{estimator}({', '.join(arguments)})"
     return f"pn.{estimator}(\n    {arguments[0]},\n    {', '.join(arguments[1:])},\n)"
 
-
+# %% ../../nbs/apps/explorer_widget.ipynb #2c1b6eb4
 class Settings:
     """The estimator's controls, and the keywords that they spell."""
 

@@ -55,7 +55,7 @@ def select_groups(
     # Eigenvalues past the rank are rounding errors.
     values = np.append(eigenvalues, np.zeros(2 * max_factors + 1))
     values[values < 1e-15 * values[0]] = 0
-    mock = values[max_factors if rule == "paper" else 0 :].sum()
+    mock = values[0 if rule == "trace" else max_factors :].sum()
     tau, groups, rounds = 1 / np.log(max(mock, N)), list[int](), []
     while True:
         used = sum(groups)
@@ -73,6 +73,8 @@ def select_groups(
             )
         groups.append(size)
         mock = values[used + size :].sum()
+        if rule == "reset":
+            tau = 1 / np.log(max(mock, N))
 
 # %% ../../nbs/estimators/iterated_pc.ipynb #b1768580
 @dataclass(frozen=True)
@@ -133,9 +135,11 @@ def trend_gaps(eigenvalues: Array, groups: Sequence[int], T: int) -> pd.Series:
 FAR = 5  # standard errors
 
 
-def _notes(rounds: pd.DataFrame | None, N: int, max_factors: int, lagged: list[str]) -> list[str]:
+def _notes(
+    rounds: pd.DataFrame | None, rule: str, N: int, max_factors: int, lagged: list[str]
+) -> list[str]:
     notes = []
-    if rounds is not None and rounds["mock"].iloc[0] > N:
+    if rounds is not None and rounds["mock"].iloc[: None if rule == "reset" else 1].max() > N:
         notes.append(
             "The groups' threshold depends on the outcome's units here. Rescale it to check."
         )
@@ -171,8 +175,9 @@ def ipc(
 
     - `formula`, `panel`, `effects`, `start`, `max_steps`: as in `ife`.
     - `max_factors`: the factors of the first estimate, and the most in all groups together.
-    - `group_rule`: "paper", or "trace" for the whole trace as the first mock eigenvalue. A
-      rule of `count_factors`, such as "ed", puts all the factors that it finds in one group.
+    - `group_rule`: "paper"; "reset" for a new threshold in each round, which gives the paper's
+      tables; or "trace" for the whole trace as the first mock eigenvalue. A rule of
+      `count_factors`, such as "ed", puts all the factors that it finds in one group.
     - `correction`: None or "jackknife".
     - `cov`: "unit" (each unit's own variance), "cluster" or "bootstrap".
     - `draws`, `seed`, `workers`: the bootstrap's size, random seed and number of processes.
@@ -180,7 +185,7 @@ def ipc(
     The result has `factor_groups`, `group_rounds`, `trend_gaps`, `factors`, `loadings`, and the
     earlier estimates in `intermediate_params`. `local_minima` describes the first estimate.
     """
-    check_choice("group_rule", group_rule, ["paper", "trace", *FACTOR_RULES])
+    check_choice("group_rule", group_rule, ["paper", "reset", "trace", *FACTOR_RULES])
     check_choice("correction", correction, [None, "jackknife"])
     check_choice("cov", cov, ["unit", "cluster", "bootstrap"])
     check_count("max_factors", max_factors)
@@ -263,7 +268,7 @@ def ipc(
         beta,
         covariance,
         facts | cells.report()[0],
-        cells.report()[1] + notes + _notes(rounds, N, max_factors, lagged),
+        cells.report()[1] + notes + _notes(rounds, group_rule, N, max_factors, lagged),
         estimator="IPCjk" if correction else "IPC",
         title="Iterated principal components (IPC)",
         residual_grid=residuals,

@@ -191,7 +191,7 @@ def _check(fit: Result, factors: int | str | None) -> Array:
         )
     return slopes[[largest_root(row[own], lags) < 0.995 for row in slopes]]
 
-
+# %% ../../nbs/simulation/calibration.ipynb #7c8c28fc
 def calibrate(fit: Result, factors: int | str | None = None) -> Calibrated:
     """A design like the fit's data, with the fit as its truth. `factors` overrides its count."""
     slopes = _check(fit, factors)[:, fit.sample.constant :]

@@ -194,7 +194,7 @@ def _label(value: object) -> object:
         else getattr(value, "__name__", None) or repr(value)
     )
 
-
+# %% ../../nbs/simulation/monte_carlo.ipynb #634d992e
 def run_cells(
     experiment: Experiment,
     cells: Sequence[Cell],

@@ -220,7 +220,7 @@ def cui_column(name: str, draw: Draw) -> Estimates:
     )
 
 # %% ../../nbs/simulation/paper_columns.ipynb #c4416cfe
-def peng_column(name: str, draw: Draw) -> Estimates:
+def peng_column(name: str, rule: str, draw: Draw) -> Estimates:
     """One estimator of Peng et al.'s tables."""
     data, F_true, measures = _model(draw), orthonormal_basis(np.asarray(draw.factors)), {}
     if name == "Oracle":
@@ -228,7 +228,7 @@ def peng_column(name: str, draw: Draw) -> Estimates:
         Z, (theta, residuals, _) = left[1:], least_squares(left[0], left[1:])
     else:
         first = _once(draw, "first", lambda: search(data, 10, "ols")[0][0].beta)
-        groups = _once(draw, "groups", lambda: groups_at(data, first, 10, "paper")[0])
+        groups = _once(draw, "groups", lambda: groups_at(data, first, 10, rule)[0])
         fit = _once(draw, "final", lambda: final_step(data, first, sum(groups)))
         around = Decomposition(data, first, 10) if name == "PC" else fit.first
         theta = {"PC": first, "IPC1": fit.conditional, "IPC": fit.beta}[name]

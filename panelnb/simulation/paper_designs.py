@@ -47,6 +47,7 @@ def norkute(
     noise_share: float = 0.75,
     loading_correlation: float = 0.0,
     mean_loadings: bool = True,
+    third_mean: float = 0.5,
     heterogeneous: bool = False,
     endogenous: bool = False,
     as_printed: bool = False,
@@ -55,6 +56,7 @@ def norkute(
 ) -> Draw:
     """The design of section 4.1, with the columns y, x1 and x2."""
     limits = {"rho": (rho, -0.89, 0.89), "noise_share": (noise_share, 0, 1)}
+    limits["third_mean"] = third_mean, -1e6, 1e6
     _check(n_units, n_periods, early, loading_correlation=(loading_correlation, -1, 1), **limits)
     for name, flag in [
         ("heterogeneous", heterogeneous),
@@ -98,7 +100,7 @@ def norkute(
         + Gamma @ f[:2]
         + v
     )
-    u = (gamma + mean_loadings * np.array([0.25, 0.5, 0.5])) @ f + epsilon
+    u = (gamma + mean_loadings * np.array([0.25, 0.5, third_mean])) @ f + epsilon
     y = autoregress(
         0.5 + scale * alpha + np.einsum("ji,jit->it", b[:, None] + eta[1:], x) + u, rho + eta[0]
     )
@@ -208,15 +210,17 @@ def cui(
     )
 
 # %% ../../nbs/simulation/paper_designs.ipynb #d1e99a07
-def peng(n_units: int, n_periods: int, *, seed: int = 0) -> Draw:
+def peng(n_units: int, n_periods: int, *, as_printed: bool = False, seed: int = 0) -> Draw:
     """The design of Tables 1 and 2, with the columns y, x1 and x2."""
     _check(n_units, n_periods)
+    check_flag("as_printed", as_printed)
     rng, N, T, t = np.random.default_rng(seed), n_units, n_periods, np.arange(1, n_periods + 1)
     xi, cycle = 0.5 * rng.normal(size=T), np.sin(8 * np.pi * t / T)
     gamma, f = rng.normal(size=(N, 3)) + np.array([1, 0, 0]), np.stack([t, np.cumsum(xi), cycle])
     # An AR(1) across units has the covariance 0.5^|m - n|.
     omega = unit_variance_ar1(rng, (2, T + BURN_IN, N + BURN_IN), 0.5)[..., BURN_IN:].swapaxes(1, 2)
-    shared = (np.abs(gamma).sum(axis=1)[:, None] + np.abs(xi) + np.abs(cycle)) / 2
+    shared = np.abs(gamma).sum(axis=1)[:, None] + np.abs(xi) + np.abs(cycle)
+    shared /= 2 if as_printed else 1
     x = shared + (t / 4) ** np.array([[[0]], [[0.25]]]) + autoregress(omega, 0.5)[..., BURN_IN:]
     grids = {"y": x.sum(axis=0) + gamma @ f + rng.normal(size=(N, T)), "x1": x[0], "x2": x[1]}
     return Draw(grids, "y ~ x1 + x2", {"x1": 1, "x2": 1}, {"residuals": 3}, (1, 1, 1), f.T, 0, seed)

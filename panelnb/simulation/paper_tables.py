@@ -126,6 +126,19 @@ def _our_figure(
     )
 
 
+def _columns(
+    paper: str, names: list[str], draws: int, as_printed: bool
+) -> dict[str, Callable[..., Any]]:
+    functions: dict[str, tuple[Any, ...]] = {
+        "norkute": (norkute_column,),
+        "de_vos": (de_vos_column, draws),
+        "cui": (cui_column,),
+        "peng": (peng_column, "paper" if as_printed else "reset"),
+    }
+    function, *settings = functions[paper]
+    return {name: partial(function, name, *settings) for name in names}
+
+
 def run_figures(
     figures: pd.DataFrame,
     replications: int,
@@ -150,29 +163,21 @@ def run_figures(
     for (paper, key), rows in tqdm(groups, "Cells", delay=1, leave=False):
         cell = designs[figures.index.get_loc(rows.index[0])]
         draws = 150 * (cell["n_units"] <= bootstrap_up_to and (rows["statistic"] == "size").any())
-        functions: dict[str, Callable[..., Any]] = {
-            "norkute": norkute_column,
-            "cui": cui_column,
-            "peng": peng_column,
-        }
-        columns = {
-            name: partial(de_vos_column, name, int(draws))
-            if paper == "de_vos"
-            else partial(functions[paper], name)
-            for name in sorted(rows["estimator"].unique())
-        }
+        columns = _columns(paper, sorted(rows["estimator"].unique()), int(draws), as_printed)
         folder = None if store is None else Path(store, f"{paper}-{key}-{cell_key(columns)}")
         experiment = Experiment(DESIGNS[paper], columns, None, None, seed, 0.05)
         estimates, measures, failures = run_cells(
             experiment, [cell], replications, workers, folder, len(groups) == 1
         )
-        shift = -0.05 if paper == "cui" else 0.1
+        symmetric = paper == "norkute" and not as_printed
+        shift = -0.05 if paper == "cui" else -0.1 if symmetric else 0.1
         scores = {
             name: score(
                 (own["estimate"] - own["truth"]).to_numpy(),
                 own["std_error"].to_numpy(),
                 0.05,
                 shift,
+                symmetric,
             )
             for name, own in estimates.groupby(["estimator", "term"])
         }
@@ -221,7 +226,7 @@ def replicate_table(
     - `paper`, `table`: "norkute", "de_vos", "cui" or "peng", and a table such as 1 or "C3".
     - `block`, `n_units`, `n_periods`, `estimators`: run only these; each may be a list.
     - `bootstrap_up_to`: De Vos and Everaert's sizes need a bootstrap. Skip it past this N.
-    - `as_printed`: use the design in the text of Norkute et al., and not that of their tables.
+    - `as_printed`: follow the text of Norkute et al. or Peng et al. where their tables do not.
     - `seed`, `workers`, `store`: as in `monte_carlo`.
     """
     figures = select_figures(
@@ -250,5 +255,7 @@ def check_run(
     check_count("seed", seed)
     check_count("workers", 1 if workers is None else workers, least=1)
     check_flag("as_printed", as_printed)
-    if as_printed and paper != "norkute":
-        raise PanelError("as_printed applies to norkute only. The other designs have one version.")
+    if as_printed and paper not in ("norkute", "peng"):
+        raise PanelError(
+            "as_printed applies to norkute and peng only. The others have one version."
+        )

@@ -32,13 +32,18 @@ def mean_with_error(values: Array) -> tuple[float, float]:
     return float(values.mean()), float(values.std(ddof=1) / np.sqrt(R)) if R > 1 else np.nan
 
 
-def adjusted_power(true_t: Array, false_t: Array, size: float) -> Array:
+def adjusted_power(true_t: Array, false_t: Array, size: float, symmetric: bool = False) -> Array:
     """The share of `false_t` outside the quantiles of `true_t`, along the last axis."""
+    if symmetric:
+        critical = np.quantile(np.abs(true_t), 1 - size, axis=-1, keepdims=True)
+        return np.mean(np.abs(false_t) > critical, axis=-1)
     low, high = np.quantile(true_t, [size / 2, 1 - size / 2], axis=-1, keepdims=True)
     return np.mean((false_t < low) | (false_t > high), axis=-1)
 
 
-def score(errors: Array, std_errors: Array, size: float, shift: float) -> dict[str, float]:
+def score(
+    errors: Array, std_errors: Array, size: float, shift: float, symmetric: bool = False
+) -> dict[str, float]:
     """The figures of one coefficient, each followed by its standard error as NAME_se."""
     R, (square, square_se) = len(errors), mean_with_error(errors**2)
     low, high = np.quantile(errors, np.clip(0.5 + np.array([-0.98, 0.98]) / np.sqrt(R), 0, 1))
@@ -56,8 +61,8 @@ def score(errors: Array, std_errors: Array, size: float, shift: float) -> dict[s
         figures["size"] = mean_with_error(1.0 * (np.abs(true_t) > critical))
         figures["coverage"] = 1 - figures["size"][0], figures["size"][1]
         figures["raw_power"] = mean_with_error(1.0 * (np.abs(false_t) > critical))
-        spread = max(adjusted_power(true_t[again], false_t[again], size).std(), 0.7 / R)
-        figures["power"] = adjusted_power(true_t, false_t, size), spread
+        spread = max(adjusted_power(true_t[again], false_t[again], size, symmetric).std(), 0.7 / R)
+        figures["power"] = adjusted_power(true_t, false_t, size, symmetric), spread
     return {
         name + end: float(x)
         for name, pair in figures.items()
