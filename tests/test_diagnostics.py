@@ -164,3 +164,15 @@ def test_the_curve_of_a_fit_keeps_its_instruments_and_effects(panel):
         curve.fits[1].params.equals(fit.params)
         and "instruments does not apply to FE." in curve.notes
     )
+
+
+def test_holes_do_not_inflate_the_information_criteria():
+    counts = []
+    for seed in range(10):
+        panel = factor_panel(60, 30)
+        noise = np.random.default_rng(seed).normal(size=(60, 30))
+        common = np.random.default_rng([seed, 1]).normal(size=(90, 2))
+        frame = panel.frame.assign(w=(common[:60] @ common[60:].T + noise).ravel())
+        thinned = panel.with_frame(frame.sample(frac=0.8, random_state=seed))
+        counts.append(pn.count_factors("w", thinned).counts[["ic1", "ic2"]])
+    assert np.mean(np.array(counts) == 2) > 0.9

@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import time
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -243,3 +244,38 @@ def test_a_store_sees_a_change_in_a_users_class(tmp_path):
     Settings.spread = 0.5
     with pytest.raises(pn.PanelError, match="design changed"):
         pn.monte_carlo(design, "fe", replications=2, store=tmp_path)
+
+
+def test_a_store_sees_a_change_in_a_method_that_is_reached_through_self(tmp_path):
+    @dataclass
+    class Scaled:
+        term: str = "x1"
+
+        def fit(self, formula, panel):
+            return pn.Estimates(self.scale * pn.fe(formula, panel).params)
+
+        @property
+        def scale(self):
+            return 1
+
+    run = partial(pn.monte_carlo, "cui", n_units=20, n_periods=10, replications=2)
+    ways = {"class": lambda formula, panel: Scaled().fit(formula, panel), "object": Scaled().fit}
+    for _ in range(2):
+        for way, estimator in ways.items():
+            run({"Mine": estimator}, store=tmp_path / way)
+    Scaled.scale = property(lambda self: 2)
+    for way, estimator in ways.items():
+        with pytest.raises(pn.PanelError, match="estimators changed"):
+            run({"Mine": estimator}, store=tmp_path / way)
+
+
+def test_a_run_that_saved_nothing_does_not_lock_its_store(tmp_path):
+    run = partial(pn.monte_carlo, "cui", n_units=20, n_periods=10, replications=2, store=tmp_path)
+    with pytest.raises(pn.PanelError, match="must return a fit"):
+        run({"Mine": lambda panel: {}})
+    assert run(["FE"]).scores.fits.eq(2).all()
+
+
+def test_a_design_that_ignores_its_seed_is_named():
+    done = pn.monte_carlo(lambda seed: pn.designs.cui(20, 10), "fe", replications=3)
+    assert "use its seed" in " ".join(done.notes)

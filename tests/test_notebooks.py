@@ -1,5 +1,6 @@
 """The notebooks as a manual: listed, linked and clean."""
 
+import ast
 import re
 from pathlib import Path
 
@@ -35,3 +36,14 @@ def test_outputs_are_stored_without_widget_state(page):
     assert outputs or all(cell.cell_type == "markdown" for cell in notebook.cells)
     assert all(output.output_type != "error" for output in outputs)
     assert "widget-view" not in str(outputs) and "widgets" not in notebook.metadata
+
+
+def test_the_reference_shows_the_present_docstrings():
+    namespace = {}
+    for cell in nbformat.read(ROOT / "nbs/guide/reference.ipynb", as_version=4).cells:
+        if cell.cell_type != "code":
+            continue
+        *steps, last = ast.parse(cell.source).body
+        exec(ast.unparse(steps if cell.outputs else [*steps, last]), namespace)
+        if cell.outputs:
+            assert eval(ast.unparse(last), namespace).data == cell.outputs[0].data["text/html"]

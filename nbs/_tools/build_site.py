@@ -23,6 +23,7 @@ import yaml
 
 TOOLS = Path(__file__).resolve().parent
 READER = "markdown+tex_math_single_backslash-implicit_figures-citations-yaml_metadata_block"
+ACCENTS = {"\u0302": "\u02c6", "\u0303": "\u02dc", "\u0308": "\u00a8"}  # hat, tilde, two dots
 
 
 class SiteError(Exception):
@@ -51,17 +52,35 @@ def output_html(output, image):
     if "image/png" in data:
         image.write_bytes(base64.b64decode(data["image/png"]))
         return f'<img src="{image.name}" alt="The figure that the code above draws">'
-    return (
-        data.get("text/html")
-        or f"<pre>{html.escape(output.get('text') or data.get('text/plain', ''))}</pre>"
-    )
+    text = output.get("text") or data.get("text/plain", "")
+    # Sentences wrap; a table, whose columns are padded, scrolls.
+    style = ' class="wrapped"' * ("   " not in text)
+    return data.get("text/html") or f"<pre{style}>{html.escape(text)}</pre>"
+
+
+def fold_label(code):
+    """A folded cell's label, with the public names that it defines."""
+    names = re.findall(r"^(?:def|class) ([A-Za-z]\w*)", code, re.M)
+    if not names and re.match("import |from ", code):
+        return "Library code: imports"
+    return "Library code" + ": " * bool(names) + ", ".join(f"<code>{n}</code>" for n in names)
+
+
+def mend_maths(page):
+    """Pandoc's MathML as Chromium needs it: spacing accents, and room after an operator's name."""
+    for combining, spacing in ACCENTS.items():
+        page = page.replace(f'<mo accent="true">{combining}<', f'<mo stretchy="false">{spacing}<')
+    page = page.replace("<mover>", '<mover accent="true">')
+    operator = r"(?<=<mo>&#8289;</mo></mrow>)(?=<mi|<mn|<mrow><mi|<msu[bp]><mi|<mover)"
+    return re.sub(operator, '<mspace width="0.17em"></mspace>', page)
 
 
 def cell_markdown(cell, stem):
     """A cell as Markdown. Library code that is not the lesson, and solutions, are folded."""
     if cell.cell_type == "markdown":
         # MathML sizes a closing \Big bracket wrongly when it bears a power.
-        text = re.sub(r"\\[Bb]ig\(", r"\\left(", re.sub(r"\\[Bb]ig\)", r"\\right)", cell.source))
+        text = re.sub(r"\\[Bb]ig([(\[])", r"\\left\1", cell.source)
+        text = re.sub(r"\\[Bb]ig([)\]])", r"\\right\1", text)
         return re.sub(r"(\]\([\w./-]+)\.(?:ipynb|md)([)#])", r"\1.html\2", text)
     directives = re.findall(r"^#\|\s*(\S+)", cell.source, re.M)
     code = re.sub(r"^#\|.*\n?", "", cell.source, flags=re.M).strip()
@@ -72,7 +91,7 @@ def cell_markdown(cell, stem):
         shown = output_html(output, stem.with_name(f"{stem.name}-{cell.id}-{number}.png"))
         parts.append(raw(f'<div class="output">{shown}</div>'))
     if "export" in directives or "solution" in cell.metadata.get("tags", []):
-        label = "Library code" if "export" in directives else "Solution"
+        label = fold_label(code) if "export" in directives else "Solution"
         parts = [raw(f"<details><summary>{label}</summary>"), *parts, raw("</details>")]
     return "\n\n".join(parts)
 
@@ -133,11 +152,8 @@ def with_pandoc(config, titles, folder, site):
             "-V",
             f"navigation={navigation(config, titles, page)}",
         ]
-        done = subprocess.run(
-            [*command, *options, source, "-o", site / page.with_suffix(".html")],
-            capture_output=True,
-            text=True,
-        )
+        done = subprocess.run([*command, *options, source], capture_output=True, encoding="utf-8")
+        (site / page.with_suffix(".html")).write_text(mend_maths(done.stdout), encoding="utf-8")
         return f"{page}: {done.stderr}" if done.returncode else ""
 
     with ThreadPoolExecutor(os.cpu_count()) as pool:

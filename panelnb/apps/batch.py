@@ -9,13 +9,14 @@ __all__ = ['MARK', 'with_outcome', 'Batch', 'report_batch']
 import html
 import itertools
 import re
+import unicodedata
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from .analysis import READING, check_options, load_data
+from .analysis import CIGARETTE_DEMAND, READING, check_options, load_data
 from .report import report
 from panelnb.apps.templates import (
     check_parameters,
@@ -114,7 +115,7 @@ def _write_index(batch: Batch, labels: Sequence[str], notes: Sequence[str]) -> N
             items.append(f"<li><strong>{html.escape(label)}</strong>: {html.escape(fate)}</li>")
     said = [
         f"{len(batch.pages)} of {counted(len(labels), 'report')} written. Each has cautions that "
-        "this page leaves out.",
+        "this page leaves out. The ranges in parentheses are 95% confidence intervals.",
         *notes,
     ]
     body = (
@@ -174,12 +175,15 @@ def report_batch(
             "The output of a batch must be a folder with no index.html of your own, unlike "
             f"{str(output)!r}."
         )
-    notes, taken = list[str](), {"index"}
+    data = listed([Path(str(source)).name if source else "cigarettes" for source in sources])
+    notes, taken = [f"Data: {data}. Model: {p['formula'] or CIGARETTE_DEMAND}."], {"index"}
     jobs = dict(_jobs(sources, formulas or {"": p["formula"]}, by, p, notes))
     if all(isinstance(job, str) for job in jobs.values()):
         raise PanelError(str(next(iter(jobs.values()), "There is nothing to report on.")))
     for label, job in tqdm(jobs.items(), "Reports", leave=False, disable=None):
-        stem = re.sub(r"[\W_]+", "-", label.casefold(), flags=re.A).strip("-")[:80] or "report"
+        letters = unicodedata.normalize("NFKD", label.casefold())
+        unaccented = "".join(c for c in letters if not unicodedata.combining(c))
+        stem = re.sub(r"[\W_]+", "-", unaccented, flags=re.A).strip("-")[:80] or "report"
         taken.add(
             stem := next(
                 s for n in itertools.count(1) if (s := stem + f"-{n}" * (n > 1)) not in taken

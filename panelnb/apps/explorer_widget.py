@@ -74,6 +74,10 @@ class Settings:
     """The estimator's controls, and the keywords that they spell."""
 
     def __init__(self, live: Live, estimator: str, options: Mapping[str, Any]) -> None:
+        if estimator == "ccepbc":
+            estimator, options = "ccep", {"correction": "analytic", **options}
+        if estimator == "ifebc":
+            raise PanelError("Give estimator='ife' with correction='bai' or 'moon-weidner'.")
         check_choice("estimator", estimator, list(ESTIMATORS))
         for name in options.keys() - options_of(ESTIMATORS[estimator]).keys():
             raise UnknownOptionError(f"{estimator} has no option {name!r}.")

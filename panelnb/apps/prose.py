@@ -85,10 +85,10 @@ def show_folded(fit: Result) -> None:
     _display(f"<details><summary>{escape_html(fit.title)}</summary>{fit.summary().html}</details>")
 
 
-def with_interval(row: pd.Series) -> str:
-    """A row of a table of estimates as "0.52 (0.43 to 0.61)"."""
-    scale = max(abs(row["estimate"]), row["std_error"])
-    digits = 2 if scale >= 0.1 else 4
+def with_interval(row: pd.Series, scale: float | None = None) -> str:
+    """A row of a table of estimates as "0.52 (0.43 to 0.61)". A `scale` sets the digits."""
+    scale = scale or max(abs(row["estimate"]), row["std_error"])
+    digits = 2 if scale >= 0.1 else 6 if 1e-5 <= scale < 1e-3 else 4
     estimate, lower, upper = (
         format_number(row[key], digits, scale).replace("-", "−")
         for key in ("estimate", "lower", "upper")

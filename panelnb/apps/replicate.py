@@ -99,6 +99,8 @@ def comparison_tables(figures: pd.DataFrame) -> dict[str, tuple[Table, pd.DataFr
 
 def plot_agreement(figures: pd.DataFrame) -> "Figure":
     """Ours against the published figures, a panel for each kind, on stretched scales."""
+    from matplotlib.ticker import LogLocator
+
     kinds = figures["statistic"].map(
         lambda s: "Bias" if "bias" in s else "RMSE" if s == "rmse" else "Size, power and selection"
     )
@@ -124,6 +126,8 @@ def plot_agreement(figures: pd.DataFrame) -> "Figure":
                 set_scale("log") if kind == "RMSE" else set_scale("symlog", linthresh=0.01)
                 axis.set_major_formatter("{x:g}")
                 axis.set_minor_formatter("")
+                if kind == "RMSE" and rows["ours"].max() < 30 * rows["ours"].min():
+                    axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         ends = [min(ax.get_xlim()[0], ax.get_ylim()[0]), max(ax.get_xlim()[1], ax.get_ylim()[1])]
         ax.plot(ends, ends, color=GREY, linewidth=0.8, zorder=0)
         ax.set(xlim=ends, ylim=ends, xlabel="Published")

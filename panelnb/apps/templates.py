@@ -49,6 +49,7 @@ def execute(name: str, parameters: Mapping[str, object]) -> Any:
             kernel_manager_class=OwnInterpreter,
             extra_arguments=["--log-level=ERROR"],
             stderr_file=sys.stderr if sys.stderr.isatty() else None,  # the long cells' own progress
+            # papermill 2.6 hands a dict to tqdm, though its manual names only a flag.
             progress_bar={"desc": "Report", "leave": False, "disable": None},
         )
     except papermill.PapermillExecutionError as error:

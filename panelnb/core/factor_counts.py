@@ -38,7 +38,7 @@ def growth_ratios(mu: Array, most: int) -> Array:
     return growth[:-1] / growth[1:]
 
 # %% ../../nbs/core/factor_counts.ipynb #b39d3d76
-def information_criteria(mu: Array, most: int, shape: tuple[int, int], name: str) -> Array:
+def information_criteria(mu: Array, most: int, shape: tuple[float, float], name: str) -> Array:
     """Minus the criterion `name`, from "ic1" to "pc3", for data of `shape` (series, period)."""
     rate, C = (shape[0] + shape[1]) / (shape[0] * shape[1]), min(shape)
     g = {"1": -rate * np.log(rate), "2": rate * np.log(C), "3": np.log(C) / C}[name[-1]]
@@ -58,9 +58,14 @@ def edge_scores(mu: Array, most: int) -> Array:
 
 # %% ../../nbs/core/factor_counts.ipynb #cded2373
 def apply_rule(
-    name: str, eigenvalues: Array, most: int, shape: tuple[int, int], allow_zero: bool = True
+    name: str,
+    eigenvalues: Array,
+    most: int,
+    shape: tuple[int, int],
+    allow_zero: bool = True,
+    share: float = 1,
 ) -> int:
-    """The count up to `most` that a rule gives, for data of `shape` (series, period)."""
+    """A rule's count up to `most`, for data of `shape` (series, period) with a `share` observed."""
     if most == 0 or eigenvalues[0] == 0:
         return 0
     # Rounding errors must not compete.
@@ -71,8 +76,9 @@ def apply_rule(
         "gr": growth_ratios,
         "ed": edge_scores,
     }
+    seen = share * shape[0], share * shape[1]
     scores = (
-        simple[name](mu, most) if name in simple else information_criteria(mu, most, shape, name)
+        simple[name](mu, most) if name in simple else information_criteria(mu, most, seen, name)
     )
     return int(np.argmax(scores)) if allow_zero else 1 + int(np.argmax(scores[1:]))
 
@@ -122,17 +128,21 @@ class FactorRule:
                 f"Lower {option}, or use fewer lags."
             )
 
-    def count(self, eigenvalues: Array, shape: tuple[int, ...] = ()) -> int:
+    def count(
+        self, eigenvalues: Array, shape: tuple[int, ...] = (), cells: Cells = NO_HOLES
+    ) -> int:
         """The number of factors, given the eigenvalues of data of `shape` (..., period)."""
         if not isinstance(self.factors, str):
             return int(self.factors)
         size = (int(np.prod(shape[:-1])), shape[-1]) if shape else (len(eigenvalues),) * 2
-        return apply_rule(self.factors, eigenvalues, self.max_factors, size, self.allow_zero)
+        return apply_rule(
+            self.factors, eigenvalues, self.max_factors, size, self.allow_zero, cells.share
+        )
 
     def extract(self, data: Array, cells: Cells = NO_HOLES) -> tuple[Array, Array]:
         """The factors of data (..., period), and its eigenvalues."""
         factors, eigenvalues = cells.components(data, self.most)
-        return factors(self.count(eigenvalues, data.shape)), eigenvalues
+        return factors(self.count(eigenvalues, data.shape, cells)), eigenvalues
 
     def describe(self, count: int) -> str:
         """The count and how it was chosen."""

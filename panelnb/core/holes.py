@@ -110,6 +110,11 @@ class Cells:
         """Whether there are no holes."""
         return bool(self.mask.all())
 
+    @property
+    def share(self) -> float:
+        """The share of the cells that are observed."""
+        return float(self.mask.mean())
+
     def em(self, table: Array, count: int, rough: bool = False) -> tuple[Array, float]:
         """The table filled by EM, from its present values, and its sum of squares."""
         table, holes = table.copy(), np.flatnonzero(np.broadcast_to(~self.mask, table.shape))
@@ -120,10 +125,10 @@ class Cells:
             return float(np.vdot(residuals, residuals)), 2 * residuals.take(holes)
 
         # Holes in blocks make plateaus, which a loose tolerance would take for the end.
-        scattered = self.mask.mean(axis=0).min() > 0.8 * self.mask.mean()
+        scattered = self.mask.mean(axis=0).min() > 0.8 * self.share
         limits = (60, 1e-4 if scattered else 1e-5) if rough else (MAX_ROUNDS, TOLERANCE)
         table.ravel()[holes], ssr, converged, rounds = minimise(
-            objective, table.take(holes), *limits, min(1 / self.mask.mean(), 1.5)
+            objective, table.take(holes), *limits, min(1 / self.share, 1.5)
         )
         if not rough:
             self.log.append((converged, rounds))
@@ -156,7 +161,7 @@ class Cells:
         fills = self.fills(data, most + 1)
         rest = principal_components(factor_residuals(fills[-1][0], most + 1, self.effects), 0)[1]
         falls = np.maximum(-np.diff([ssr for _, ssr in fills]), 0) / data.size
-        eigenvalues = np.sort(np.append(falls, rest))[::-1][: len(rest)] / self.mask.mean()
+        eigenvalues = np.sort(np.append(falls, rest))[::-1][: len(rest)] / self.share
 
         def factors(count: int) -> Array:
             table = sweep_full(self.em(fills[count][0], count)[0], self.effects)
@@ -250,7 +255,7 @@ class Cells:
             "EM did not converge, so the factors are not pinned down by the observed cells. "
             "Use fewer factors, or drop the units and periods with the fewest observations."
         )
-        return {"Holes": f"{1 - self.mask.mean():.1%} of the cells; EM {outcome}"}, [note] * (
+        return {"Holes": f"{1 - self.share:.1%} of the cells; EM {outcome}"}, [note] * (
             not converged
         )
 

@@ -102,7 +102,8 @@ _SSC = (
 
 _BANKS = {
     "bank_capital": Dataset(
-        "Capital ratios of 300 US banks over 56 quarters.",
+        "Capital ratios of 300 US banks over 56 quarters. Every variable breaks in quarter 21, as "
+        "if the banks' numbers were shuffled there.",
         "id",
         "t",
         {

@@ -128,5 +128,6 @@ def plot_coverage(mask: Mask, calendar: Calendar) -> "Figure":
     ax.set_xticks(ticks, periods[ticks].astype(str).map(plain))
     ax.set_xlabel(plain(periods.name), fontsize=10)
     ax.set_ylabel("Units", fontsize=10)
+    ax.locator_params(axis="y", integer=True)
     set_title(ax, f"Blue cells are observed: {mask.mean():.0%} of all")
     return figure

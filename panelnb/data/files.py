@@ -117,7 +117,10 @@ def _excel_rows(path: Path, sheet: str | int) -> list[list[str]]:
 
 
 def _parquet_frame(path: Path) -> pd.DataFrame:
-    from pyarrow import parquet
+    try:
+        from pyarrow import parquet
+    except ImportError:
+        raise PanelError("Parquet files need the package pyarrow: pip install pyarrow.") from None
 
     about = parquet.read_metadata(path)
     _check_size(about.num_rows * about.num_columns, MAX_FILE_CELLS, "cells")

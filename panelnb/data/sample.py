@@ -253,8 +253,8 @@ def build_sample(model: Model, further: Sequence[Variable] = ()) -> Sample:
         longest = max(
             needed, key=lambda v: max((lag for _, lag in v.expression.reads()), default=0)
         )
-        causes = [f"{counted(rows, 'row')} drop out because {why}" for why, rows in reasons.items()]
-        if any(lag for _, lag in longest.expression.reads()):
+        causes = [f"it loses {counted(rows, 'row')} because {why}" for why, rows in reasons.items()]
+        if len(panel.units) > 1 and any(lag for _, lag in longest.expression.reads()):
             causes.append(f"the longest lag is {longest.name}: use fewer lags")
         raise PanelError(
             f"A fit needs two units and two periods at least, but the sample has "

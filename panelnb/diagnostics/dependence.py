@@ -90,9 +90,8 @@ def cd_star(residuals: Array, loadings: Array, mask: Mask) -> tuple[float, float
     left = np.array(
         [mean_square_of_a(present) for present in (mask.T[:1] if mask.all() else mask.T)]
     )
-    return float(np.sum(terms + 1 - left) / np.sqrt(2 * len(n) * np.mean(left**2))), float(
-        left.mean()
-    )
+    statistic = np.sum(terms + 1 - left) / np.sqrt(2 * len(n) * np.mean(left**2))
+    return float(statistic), float(left.mean())
 
 # %% ../../nbs/diagnostics/dependence.ipynb #b0839820
 KINDS = {
@@ -188,6 +187,8 @@ def cd_test(
     else:
         stat = float(weighted_cd(xi, mask, random_signs(xi, draws, seed)).sum() / np.sqrt(draws))
         stat += screening_term(xi, mask) if kind == "enhanced" else 0
+        more = " kind='enhanced' has more power." * (kind == "weighted")
+        notes = (*notes, f"The signs are random, so another seed may give another verdict.{more}")
     test = HypothesisTest(KINDS[kind], null, stat, None, float(2 * special.ndtr(-abs(stat))), notes)
     warning = (
         "CD is biased once time effects, averages or factors are removed. Use kind='weighted'."

@@ -149,9 +149,12 @@ def count_factors(
         raise PanelError(f"The effects ({describe_effects(effects)}) absorb {name}. Remove less.")
     mu = cells.components(subject.data, most, standardize)[1]
     rules = (rule for rule in FACTOR_RULES if most <= factor_room((variables, N, T), effects, rule))
-    counts = {rule: apply_rule(rule, mu, most, (variables * N, T)) for rule in rules}
+    counts = {
+        rule: apply_rule(rule, mu, most, (variables * N, T), share=cells.share) for rule in rules
+    }
     about = (
         f"Factors in {subject.name}, from 0 to {most}. {counted(N, 'unit')} and "
         f"{counted(T, 'period')}; effects removed: {describe_effects(effects)}."
     )
-    return _as_table(subject.name, counts, mu, most, [about, *subject.notes])
+    holes = ["With holes, the PC criteria tend to count too many."] * (not cells.full)
+    return _as_table(subject.name, counts, mu, most, [about, *subject.notes, *holes])

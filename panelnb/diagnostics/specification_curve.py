@@ -93,6 +93,14 @@ class SpecificationCurve(Table):
         # One very wide interval must not flatten the curve.
         reach = max(high - low, 3 * (rows["upper"] - rows["estimate"]).median())
         top.set_ylim(max(top.get_ylim()[0], low - reach), min(top.get_ylim()[1], high + reach))
+        for end, marker, cut in zip(top.get_ylim(), "v^", ("lower", "upper"), strict=True):
+            past = rows[cut] < end if cut == "lower" else rows[cut] > end
+            style: dict[str, Any] = {
+                "s": 22,
+                "marker": marker,
+                "clip_on": False,
+            }  # the interval goes on
+            top.scatter(rank[past], [end] * past.sum(), color=list(colour[past]), **style)
         top.axhline(0, color=GREY, linewidth=0.8)
         top.set(ylabel=plain(f"Coefficient on {term}"), xticks=[])
         for line, chosen in enumerate(choices.values()):
@@ -182,7 +190,7 @@ def _specifications(
 # %% ../../nbs/diagnostics/specification_curve.ipynb #5966c839
 def specification_curve(
     formula: str | Result,
-    panel: Panel | pd.DataFrame,
+    panel: Panel | pd.DataFrame | None = None,
     *,
     estimators: Estimators | None = None,
     instrument_lags: Values = None,
@@ -204,6 +212,8 @@ def specification_curve(
     from tqdm import tqdm
 
     check_level(level)
+    if panel is None:
+        raise PanelError("Give the panel too: other lags need rows that a fit does not keep.")
     model = Model(formula.sample.formula if isinstance(formula, Result) else formula, panel, "unit")
     dynamic = any(map(model.uses_past_outcome, model.regressors))
     chosen = read_estimators(

@@ -309,7 +309,9 @@ def ccemg(
         explained = np.einsum("ij,jit->it", np.nan_to_num(fits.estimates), projected.W)
         fits = replace(fits, residuals=projected.y - explained)
     suffix, facts["Correction"] = CORRECTIONS[correction]
-    biased = lag_bias_notes(sample, "CCEMG", "correction='jackknife' reduces it.")
+    biased = lag_bias_notes(
+        sample, "CCEMG", "correction='jackknife' reduces it.", needs_balance=True
+    )
     return mean_group_result(
         sample,
         fits,

@@ -76,9 +76,8 @@ class BiasMap:
 
     def theta(self, rho: Array) -> Array:
         """The point of the line that has these coefficients on the lagged outcomes."""
-        return self.theta_hat + self.bread[:, self.places] @ np.linalg.solve(
-            self.own, rho - self.rho_hat
-        )
+        a = np.linalg.solve(self.own, rho - self.rho_hat)
+        return self.theta_hat + self.bread[:, self.places] @ a
 
     def variance(self, theta: Array) -> float:
         """The error variance that `theta` implies."""
@@ -87,9 +86,8 @@ class BiasMap:
 
     def expected(self, rho: Array) -> Array:
         """m(rho), for any number of lags."""
-        return rho - self.variance(self.theta(rho)) * self.own @ bias_terms(
-            rho, self.lags, self.sums
-        )
+        v = bias_terms(rho, self.lags, self.sums)
+        return rho - self.variance(self.theta(rho)) * self.own @ v
 
     def curve(self, rho: Array) -> Array:
         """m(rho) at many values at once, for a single lag."""

@@ -46,9 +46,8 @@ def recursive_means(cce: CCEData, outcome_lags: Sequence[int]) -> CCEData:
 
     def less_past(values: Array) -> Array:
         seen = np.cumsum(~np.isnan(values), axis=-1)[..., :-1]
-        return values[..., 1:] - np.nancumsum(values, axis=-1)[..., :-1] / np.where(
-            seen, seen, np.nan
-        )
+        past_means = np.nancumsum(values, axis=-1)[..., :-1] / np.where(seen, seen, np.nan)
+        return values[..., 1:] - past_means
 
     own = [0, *(1 + np.flatnonzero(outcome_lags))]
     latest = cce.data[1 + outcome_lags.index(min(filter(None, outcome_lags)))]
@@ -85,10 +84,8 @@ def one_factor_correction(
 
     def parts(theta: Array) -> tuple[float, float, Array]:
         """psi, its denominator, and each unit's term of G."""
-        rho, G = (
-            theta[place],
-            left_by_unit(_filtered(np.tensordot(theta[others], lagged_X, 1), theta[place])),
-        )
+        rho = theta[place]
+        G = left_by_unit(_filtered(np.tensordot(theta[others], lagged_X, 1), rho))
         v = np.polynomial.polynomial.polyval(rho, m.sums[1:] / N)
         denominator = (room - 2 * rho * v) / (1 - rho**2) + G.mean() / m.variance(theta)
         return v / denominator, denominator, G

@@ -107,13 +107,17 @@ def bootstrap_covariance(
 FEW_UNITS = 20
 
 
-def lag_bias_notes(sample: Sample, method: str, remedy: str) -> list[str]:
+def lag_bias_notes(
+    sample: Sample, method: str, remedy: str, needs_balance: bool = False
+) -> list[str]:
     """The warning about Nickell's bias, if a regressor is built from past outcomes."""
     lagged = [name for name, past in zip(sample.names, sample.predetermined, strict=True) if past]
-    periods = sample.nobs / len(sample.units)
+    periods, holes = sample.nobs / len(sample.units), not sample.mask.all()
+    if holes and needs_balance:
+        remedy = "With holes, use iv2, ivmg, or ccep with correction='analytic'."
     note = (
         f"With the lagged outcome {listed(lagged)}, {method} has a bias of order 1/T, and here "
-        f"T is {periods:.3g}. {remedy}"
+        f"T is {periods:.3g}{' on average' * holes}. {remedy}"
     )
     return [note] if lagged else []
 

@@ -71,10 +71,8 @@ class CCEData:
         series, spreads = [], []
         further = [(np.nan_to_num(grid)[None], ~np.isnan(grid)) for grid in self.further]
         for values, cells in [(self.data, self.mask), *further]:
-            values, counts = (
-                demean(values, cells, -1) if self.demeaned else values,
-                cells.sum(axis=0),
-            )
+            values = demean(values, cells, -1) if self.demeaned else values
+            counts = cells.sum(axis=0)
             if not counts.all() and self.mask[:, counts == 0].any():
                 raise PanelError("A period has no unit with a value to average.")
             series.append(values.sum(axis=1) / np.maximum(counts, 1))
@@ -95,10 +93,8 @@ class CCEData:
             data = project_off(data, basis)
             return Projected(data, np.full(N, T - basis.shape[1]), basis, self.positions)
         by_unit = UnitProjection(self.mask, basis)
-        data, room = (
-            drop_rounding(by_unit.residuals(data), 100 * data),
-            self.mask.sum(axis=1) - by_unit.ranks,
-        )
+        data = drop_rounding(by_unit.residuals(data), 100 * data)
+        room = self.mask.sum(axis=1) - by_unit.ranks
         return Projected(data, room, basis, self.positions, by_unit)
 
     def take(self, units: Codes) -> "CCEData":
@@ -128,11 +124,11 @@ def _observed_series(model: Model, sample: Sample, variables: Sequence[Variable]
 
 def prepare_cce(
     model: Model,
-    average_lags: AverageLags,
-    extra_averages: str | Sequence[str],
-    observed_factors: str | Sequence[str],
-    trend: bool,
-    unit_slopes: bool,
+    average_lags: AverageLags = 0,
+    extra_averages: str | Sequence[str] = (),
+    observed_factors: str | Sequence[str] = (),
+    trend: bool = False,
+    unit_slopes: bool = False,
     demean_averages: bool = False,
 ) -> tuple[Sample, CCEData, dict[str, str]]:
     """The sample, the arrays and the summary's facts. `unit_slopes` needs longer units."""

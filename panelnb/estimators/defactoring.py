@@ -50,7 +50,8 @@ def defactor(
     """Project each block (variable, unit, period) off the factors of its source."""
     components = [cells.components(source, rule.most, standardize) for source in sources]
     counts = [
-        rule.count(mu, source.shape) for (_, mu), source in zip(components, sources, strict=True)
+        rule.count(mu, source.shape, cells)
+        for (_, mu), source in zip(components, sources, strict=True)
     ]
     factors = [first(max(counts)) for first, _ in components]
     instruments, row = np.empty((sum(map(len, blocks)), *blocks[0].shape[1:])), 0

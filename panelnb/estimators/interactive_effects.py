@@ -113,10 +113,8 @@ class BlockPoint:
             squares, F = lapack.dsyevr(self.UU, range="I", il=T - count + 1, iu=T)[:2]
             squares, F = squares[:count][::-1], F[:, ::-1]
         self.F = F = np.ascontiguousarray(F)
-        self.ssr, size = (
-            float(self.UU.trace() - squares.sum()),
-            (np.abs(c) @ np.sqrt(gram.diagonal())) ** 2,
-        )
+        self.ssr = float(self.UU.trace() - squares.sum())
+        size = (np.abs(c) @ np.sqrt(gram.diagonal())) ** 2
         self.rounding, self.precise = 1e-14 * size, min(self.ssr, squares[-1]) > PRECISE * size
         if self.precise:
             AF = self.A @ F
@@ -127,9 +125,8 @@ class BlockPoint:
             off_F = (AF - F @ (F.T @ AF)) / np.sqrt(squares)
             self._gauss_newton = self._alternating - cross(off_F, off_F)
             # A Cholesky factor exists only if the matrix is positive definite.
-            self.precise = not lapack.dpotrf(
-                self._gauss_newton - PRECISE * np.diag(gram.diagonal()[1:])
-            )[1]
+            margin = self._gauss_newton - PRECISE * np.diag(gram.diagonal()[1:])
+            self.precise = not lapack.dpotrf(margin)[1]
 
     @cached_property
     def eigensystem(self) -> tuple[Array, Array]:

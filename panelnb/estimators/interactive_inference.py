@@ -295,7 +295,7 @@ def ife(
         eigenvalues = cells.components(
             data[0] - np.tensordot(minima[0][0].beta, data[1:], 1), rule.most
         )[1]
-        count = rule.count(eigenvalues, sample.mask.shape)
+        count = rule.count(eigenvalues, sample.mask.shape, cells)
     if rule.automatic:
         minima = search_cells(data, cells, count, first, max_steps)
     fit = decompose(data, cells, minima[0][0].beta, count, minima[0][0].filled)
@@ -332,7 +332,9 @@ def ife(
     )
     table, line, notes = describe_search(minima, sample.names, start is None or not count)
     if correction in (None, "bai") and (count or effects in ("twoway", "unit")):
-        notes += lag_bias_notes(sample, "least squares", "correction='moon-weidner' reduces it.")
+        notes += lag_bias_notes(
+            sample, "least squares", "correction='moon-weidner' reduces it.", needs_balance=True
+        )
     notes += [JACKKNIFE_NOISE] * (correction == "jackknife" and cov != "bootstrap")
     errors = fit.U - np.tensordot(beta - fit.beta, fit.X, 1)
     facts = {"Effects": describe_effects(effects), "Factors": rule.describe(count), "Search": line}

@@ -51,7 +51,10 @@ from ..results.result import Result
 def select_groups(
     eigenvalues: Array, N: int, max_factors: int, rule: str
 ) -> tuple[tuple[int, ...], pd.DataFrame]:
-    """The groups' sizes, and a row for each round: its mock eigenvalue, threshold and answer."""
+    """The groups' sizes, and a row for each round: its mock eigenvalue, threshold and answer.
+
+    The threshold is tau times the mock eigenvalue.
+    """
     # Eigenvalues past the rank are rounding errors.
     values = np.append(eigenvalues, np.zeros(2 * max_factors + 1))
     values[values < 1e-15 * values[0]] = 0
@@ -68,9 +71,8 @@ def select_groups(
             {"removed": used, "mock": mock, "threshold": tau * mock, "found": size, "kept": kept}
         )
         if not kept:
-            return tuple(groups), pd.DataFrame(
-                rounds, pd.RangeIndex(1, len(rounds) + 1, name="round")
-            )
+            numbers = pd.RangeIndex(1, len(rounds) + 1, name="round")
+            return tuple(groups), pd.DataFrame(rounds, numbers)
         groups.append(size)
         mock = values[used + size :].sum()
         if rule == "reset":
@@ -106,7 +108,7 @@ def groups_at(
         else T * cells.components(U, max_factors)[1]
     )
     if rule in FACTOR_RULES:
-        count = apply_rule(rule, eigenvalues, max_factors, (N, T))
+        count = apply_rule(rule, eigenvalues, max_factors, (N, T), share=cells.share)
         return (count,) if count else (), None, eigenvalues
     return (*select_groups(eigenvalues, N, max_factors, rule), eigenvalues)
 

@@ -46,9 +46,8 @@ def unit_least_squares(y: Array, W: Array, room: Array | int) -> UnitFits:
     inverses, identified, ranks = invert_by_unit(W_i @ W_i.swapaxes(1, 2))
     theta = (inverses @ (W_i @ y[..., None]))[..., 0]
     residuals = y - np.einsum("ij,jit->it", theta, W)
-    variances = (sums_of_squares(residuals) / np.where(room > ranks, room - ranks, np.nan))[
-        :, None
-    ] * np.einsum("ijj->ij", inverses)
+    s2 = sums_of_squares(residuals) / np.where(room > ranks, room - ranks, np.nan)
+    variances = s2[:, None] * np.einsum("ijj->ij", inverses)
     theta, std_errors = np.where(identified, [theta, np.sqrt(variances)], np.nan)
     return UnitFits(theta, std_errors, residuals)
 

@@ -65,6 +65,7 @@ def read_estimators(estimators: Estimators | None, dynamic: bool) -> dict[str, E
         names = list(given) if isinstance(given, list | tuple) else [given]
         own = {function: name for name, function in ESTIMATORS.items()}
         names = [own.get(name, name) if callable(name) else name for name in names]
+        names = [n.lower() if isinstance(n, str) and n.lower() in known else n for n in names]
         for name in names:
             check_choice("An estimator", name, list(known))
         items = [(str(name).upper().replace("BC", "bc"), str(name)) for name in names]

@@ -116,6 +116,6 @@ def compare(
     if len({fit.sample.outcome.expression for fit in results}) == 1:
         note = f"Outcome: {results[0].sample.outcome.name}. {note}"
     if noted := [label for label, fit in named.items() if fit.notes]:
-        note += f" See the notes of: {'; '.join(noted)}."
+        note += f" These fits have notes in their summaries: {'; '.join(noted)}."
     blocks = [_coefficient_rows(named, digits, stars), _fact_rows(results)]
     return Comparison(["", *labels], blocks, [note], fits=named)

@@ -62,7 +62,7 @@ def plot_groups(factors: pd.DataFrame, groups: Sequence[int]) -> "Figure":
 
 def plot_rounds(eigenvalues: Array, rounds: pd.DataFrame) -> "Figure":
     """Each round's eigenvalues on a log scale, after its mock eigenvalue and with its threshold."""
-    figure, axes = new_figure(len(rounds), height=2.5, share_y=True)
+    figure, axes = new_figure(len(rounds), height=2.7, share_y=True)
     for ax, one in zip(axes, rounds.itertuples(), strict=True):
         values = eigenvalues[one.removed :][: max(6, one.found + 2)]
         values = values[values > 1e-15 * eigenvalues[0]]
@@ -80,6 +80,8 @@ def plot_rounds(eigenvalues: Array, rounds: pd.DataFrame) -> "Figure":
         ax.set(yscale="log", xticks=[0, *number])
         verdict = f"a group of {one.found}" if one.kept else "too many" if one.found else "no group"
         set_title(ax, f"Round {one.Index}: {verdict}")
+        ax.set_xlabel("Component")
+    axes[0].set_ylabel("Eigenvalue")
     entries = axes[0].get_legend_handles_labels()
     figure.legend(*entries, loc="outside upper center", ncols=4, frameon=False, fontsize=9)
     return figure

@@ -61,13 +61,21 @@ class Estimates:
     std_errors: Mapping[str, float] = field(default_factory=dict)
     measures: Mapping[str, float] = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        for name, values in vars(self).items():
+            if not hasattr(values, "keys"):
+                raise PanelError(f"{name} must give each number a name, as {{'x': 0.9}} does.")
+
 
 def read_estimates(fit: Any, draw: Draw, size: float) -> Estimates:
     """What an estimator returned. For one of our results, the measures are its selections."""
     if isinstance(fit, Estimates):
         return fit
     if not hasattr(fit, "params"):
-        raise PanelError(f"An estimator must return a fit or Estimates, not {type(fit).__name__}.")
+        raise PanelError(
+            "An estimator must return a fit or Estimates, as in pn.Estimates({'x': 0.9}, "
+            f"{{'x': 0.1}}), not {type(fit).__name__}."
+        )
     measures: dict[str, float] = {}
     if isinstance(fit, Result):
         for source, count in (fit.factor_counts or {}).items():

@@ -55,11 +55,8 @@ class Experiment:
 
     def draw(self, cell: Cell, number: int) -> Draw:
         """The data of one replication."""
-        seed = int(
-            np.random.SeedSequence([self.seed, int(cell_key(cell), 16), number]).generate_state(1)[
-                0
-            ]
-        )
+        sequence = np.random.SeedSequence([self.seed, int(cell_key(cell), 16), number])
+        seed = int(sequence.generate_state(1)[0])
         made = self.design(**cell, seed=seed)
         if not isinstance(made, Draw):
             panel, truth = made if isinstance(made, tuple) else (made, {})
@@ -276,19 +273,24 @@ def monte_carlo(
     - `estimators`: names, or functions by label. By default, those that suit the model.
     - `formula`, `truth`: the model and its coefficients by name, if the design gives none.
     - `level`, `shift`: of the intervals and tests, and the false null's distance from the truth.
-    - `workers`: processes; by default one, or those of an enclosing `joblib.parallel_config`.
+    - `workers`: processes; by default one, or those of an enclosing `joblib.parallel_config`
+      (any backend but the legacy "multiprocessing", which cannot stream results).
     - `store`: a folder in which finished cells are kept, and from which a run resumes.
     - `settings`: the design's own, such as `n_units=100`. A list gives a cell for each value.
 
     The result has `scores`, `rates`, `estimates`, `failures`, `plot()` and `plot_boxes()`.
     """
-    design = (
-        settings.pop("design", None) if design is None else design
-    )  # a setting may share its name
+    if design is None:  # it is positional, because a setting may share its name
+        design = settings.pop("design", None)
     check_level(level)
     check_count("seed", seed)
     if not isinstance(shift, int | float) or not np.isfinite(shift):
         raise PanelError(f"shift must be a number, not {shift!r}.")
+    if truth is not None and not hasattr(truth, "keys"):
+        raise PanelError(
+            "truth must name the coefficients, as {'x': 1.0} does. If it differs by cell, let the "
+            "design return (panel, truth)."
+        )
     if not callable(design):
         check_choice("design", design, list(DESIGNS))
     function, size = design if callable(design) else DESIGNS[str(design)], round(1 - level, 12)

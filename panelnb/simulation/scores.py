@@ -106,6 +106,11 @@ class MonteCarlo(Table):
         ]
         return pd.Series(labels or "", table.index)
 
+    @property
+    def _axis(self) -> str:
+        words = {"n_units": "Units", "n_periods": "Periods"}
+        return plain(", ".join(words.get(name, name) for name in self.varied))
+
     def _term(self, term: str | None) -> str:
         check_choice("term", term, [None, *self.scores["term"].unique()])
         return term or self.scores["term"].iloc[0]
@@ -128,12 +133,15 @@ class MonteCarlo(Table):
             )
             for number, name in enumerate(names):
                 own, colour = rows[rows["estimator"] == name], [*COLOURS, GREY][number % 8]
+                reach = np.array([2 * own[f"{which}_se"]] * 2)
+                if which not in ("bias", "median_bias", "rmse"):  # a share stays within 0 and 1
+                    reach = np.minimum(reach, [own[which], 1 - own[which]])
                 if self.varied:
                     places = self._cells(own).map(cells.index)
                     ax.errorbar(
                         places,
                         own[which],
-                        2 * own[f"{which}_se"],
+                        reach,
                         fmt="o-",
                         ms=4,
                         color=colour,
@@ -144,11 +152,9 @@ class MonteCarlo(Table):
                         map(plain, cells),
                         rotation=90 * (sum(map(len, cells)) > 20),
                     )
-                    ax.set_xlabel(plain(", ".join(self.varied)))
+                    ax.set_xlabel(self._axis)
                 else:
-                    ax.errorbar(
-                        own[which], number, xerr=2 * own[f"{which}_se"], fmt="o", color=colour
-                    )
+                    ax.errorbar(own[which], number, xerr=reach, fmt="o", color=colour)
                     ax.set_yticks(range(len(names)), map(plain, names))
                     ax.set_ylim(len(names) - 0.5, -0.5)
                     ax.locator_params(axis="x", nbins=4)
@@ -192,7 +198,7 @@ class MonteCarlo(Table):
         truth, middles = rows.groupby(cells, sort=False)["truth"].mean(), np.arange(len(labels))
         ax.hlines(truth, middles - 0.5, middles + 0.5, GREY, "--", label="Truth")
         ax.set_xticks(middles, map(plain, labels))
-        ax.set(xlabel=plain(", ".join(self.varied)), ylabel=plain(f"Estimates for {term}"))
+        ax.set(xlabel=self._axis, ylabel=plain(f"Estimates for {term}"))
         figure.legend(loc="outside upper center", ncols=5, frameon=False)
         return figure
 
@@ -232,12 +238,17 @@ def summarise_run(
     )
     varied = [name for name in settings if scores[name].nunique(dropna=False) > 1]
 
+    finest = scores.groupby("term")["rmse"].min()
+
     def label(row: pd.Series, last: str) -> str:
         return ", ".join([*(f"{name}={row[name]}" for name in varied), row["estimator"], row[last]])
 
     def cell(row: pd.Series, name: str) -> str:
-        scale = row["rmse"] if name in ("bias", "median_bias", "rmse") else 1
-        numbers = (format_number(row[key], 3, scale) for key in (name, f"{name}_se"))
+        digits, scale = 3, 1.0
+        if name in ("bias", "median_bias", "rmse") and (scale := finest[row["term"]]) > 0:
+            # One format for all of a term's rows, with two figures of its smallest RMSE.
+            digits = max(3, 1 - int(np.floor(np.log10(scale)))) if scale >= 1e-5 else 3
+        numbers = (format_number(row[key], digits, scale) for key in (name, f"{name}_se"))
         return "" if np.isnan(row[name]) else "{} ({})".format(*numbers)
 
     blocks = [
@@ -252,6 +263,8 @@ def summarise_run(
         "power" in shown
     )
     lines = [about, *notes]
+    if estimates.groupby([*keys, "term"], dropna=False)["estimate"].nunique().max() == 1:
+        lines.append("Every replication gave the same estimates. Does the design use its seed?")
     if "power" in shown:
         lines += [
             f"{label(row, 'measure')}: {row['rate']:.3f} ({row['rate_se']:.3f})"

@@ -14,10 +14,10 @@ import sys
 import sysconfig
 import tempfile
 from collections.abc import Mapping
-from functools import partial
+from functools import cached_property, partial
 from importlib.metadata import version
 from pathlib import Path
-from types import CodeType, FunctionType, MethodType, ModuleType
+from types import CodeType, FunctionType, MemberDescriptorType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -54,8 +54,8 @@ def _is_installed(thing: FunctionType | type | ModuleType) -> bool:
 
 
 def _used_parts(value: Any, names: set[str]) -> Any:
-    """Of a user's class or module, the attributes that some code may look up."""
-    if not isinstance(value, type | ModuleType) or _is_installed(value):
+    """Of a user's module, the attributes that some code may look up."""
+    if not isinstance(value, ModuleType) or _is_installed(value):
         return value
     return {
         name: getattr(value, name)
@@ -107,10 +107,27 @@ def fingerprint(thing: Any, seen: tuple[int, ...] = ()) -> Any:
             return joblib.hash(
                 [pd.util.hash_pandas_object(thing).to_numpy(), list(map(str, thing.keys()))]
             )
-        case type():
+        case type() if _is_installed(thing):
             return f"{thing.__module__}.{thing.__qualname__}"
-    if callable(thing) and isinstance(method := vars(type(thing)).get("__call__"), FunctionType):
-        return [inner(method), inner(getattr(thing, "__dict__", {}))]
+        case type():
+            members = {
+                name: member
+                for name, member in vars(thing).items()
+                if not name.startswith(("__", "_abc_")) or isinstance(member, FunctionType)
+            }
+            return f"{thing.__name__} {_digest(inner([thing.__bases__, members]))}"
+        case staticmethod() | classmethod():
+            return inner(thing.__func__)
+        case property():
+            return inner(thing.fget)
+        case cached_property():
+            return inner(thing.func)
+        case MemberDescriptorType():
+            return thing.__name__
+    if not _is_installed(type(thing)):
+        slots = {name: getattr(thing, name, None) for name in getattr(thing, "__slots__", ())}
+        state = getattr(thing, "__dict__", slots)
+        return inner([type(thing), state]) if state else [inner(type(thing)), joblib.hash(thing)]
     return joblib.hash(thing)
 
 # %% ../../nbs/simulation/store.ipynb #e5717ae5
@@ -128,21 +145,27 @@ class Store:
 
     def __init__(self, folder: str | Path, settings: Mapping[str, Any]) -> None:
         self.folder = Path(folder).expanduser()
-        path, wanted = self.folder / "settings.json", json.loads(json.dumps(fingerprint(settings)))
+        self.path = self.folder / "settings.json"
+        self.settings = json.loads(json.dumps(fingerprint(settings)))
+        self.release = version("panelnb")
         if (
             self.folder.exists()
-            and not path.exists()
+            and not self.path.exists()
             and (not self.folder.is_dir() or any(self.folder.glob("cell-*")))
         ):
             raise PanelError(f"{folder} is not a store, or has lost its settings. Choose another.")
-        if not path.exists():
-            self.folder.mkdir(parents=True, exist_ok=True)
-            self._write(path, {"release": version("panelnb"), "settings": wanted})
-        self.release, found = self._read(path, "release", "settings").values()
+        self.folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=self.folder).close()  # fail now if nothing can be written
+        if self.path.exists():
+            self._check_settings()
+
+    def _check_settings(self) -> None:
+        self.release, found = self._read(self.path, "release", "settings").values()
+        wanted = self.settings
         if changed := [name for name in wanted | found if wanted.get(name) != found.get(name)]:
             raise PanelError(
-                f"{str(folder)!r} holds results from other settings: {listed(changed)} changed. "
-                "Restore them, or choose another store."
+                f"{str(self.folder)!r} holds results from other settings: {listed(changed)} "
+                "changed. Restore them, or choose another store."
             )
 
     def _write(self, path: Path, content: Mapping[str, Any]) -> None:
@@ -180,7 +203,10 @@ class Store:
         return self._read(path, "estimates", "measures", "failures") if path.exists() else None
 
     def save(self, cell: Mapping[str, Any], rows: Rows) -> None:
-        """Keep a finished cell."""
+        """Keep a finished cell. The first one fixes the folder's settings."""
+        if not self.path.exists():
+            self._write(self.path, {"release": self.release, "settings": self.settings})
+        self._check_settings()
         self._write(
             self.folder / f"cell-{cell_key(cell)}.json", {"cell": fingerprint(cell), **rows}
         )
