@@ -10,7 +10,6 @@ from panelnb.core import holes
 from panelnb.core.holes import Cells
 from panelnb.simulation.experiments import experiment, scorecard
 from panelnb.simulation.factor_panels import factor_panel, with_holes
-from panelnb.simulation.paper_designs import peng_panel
 
 STATIC, DYNAMIC = "y ~ x1 + x2", "y ~ L(y) + x1 + x2"
 ESTIMATORS = {
@@ -111,7 +110,7 @@ CASES = {
         {"x1": 1},
     ),
     "ipc": (
-        partial(peng_panel, 80, 60),
+        lambda seed: pn.designs.peng(80, 60, as_printed=True, seed=seed).panel,
         partial(pn.ipc, STATIC, max_factors=4, group_rule="trace", start="ols"),
         {"x1": 1},
     ),

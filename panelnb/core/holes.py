@@ -8,10 +8,11 @@ __all__ = ['MAX_ROUNDS', 'TOLERANCE', 'NO_HOLES', 'sweep_full', 'factor_residual
 # %% ../../nbs/core/holes.ipynb #dbef4331
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from scipy import optimize
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 from scipy.sparse.linalg import LinearOperator, cg
 
 from .effects import count_effects, drop_rounding
@@ -19,6 +20,7 @@ from panelnb.core.principal_components import (
     principal_components,
     project_off,
     standardize_periods,
+    subtract_product,
 )
 from .unit_projections import UnitProjection
 from ..data.calendar import Array, Mask
@@ -31,13 +33,16 @@ TOLERANCE = 1e-9  # for the squared gradient, as a share of the sum of squares
 
 def sweep_full(table: Array, effects: str) -> Array:
     """A full table less its additive effects."""
-    N, T = table.shape[-2:]
-    # A product with a vector is quicker than `mean`.
-    if effects in ("twoway", "unit"):
-        table = table - table @ np.full((T, 1), 1 / T)
-    if effects == "twoway":
-        table -= np.full((1, N), 1 / N) @ table
-    return table - np.full((1, N), 1 / N) @ table if effects == "time" else table
+    if effects != "twoway":
+        axis = -1 if effects == "unit" else -2
+        return table if effects == "none" else table - table.mean(axis=axis, keepdims=True)
+    (N, T), swept = table.shape[-2:], np.array(table, dtype=float, order="C")
+    for one in swept.reshape(-1, N, T):
+        # Both sets of means go in one update of rank two, which is quicker than two passes.
+        by_unit, by_period = one @ np.full(T, 1 / T), np.full(N, 1 / N) @ one
+        across = np.array([np.ones(T), by_period - by_unit.mean()])
+        subtract_product(one, np.column_stack([by_unit, np.ones(N)]), across)
+    return swept
 
 
 def factor_residuals(table: Array, count: int, effects: str) -> Array:
@@ -49,10 +54,8 @@ def factor_residuals(table: Array, count: int, effects: str) -> Array:
     tall = series if len(series) >= series.shape[1] else series.T
     size = tall.shape[1]
     basis = lapack.dsyevr(tall.T @ tall, range="I", il=max(size - count, 0) + 1, iu=size)[1]
-    left, right = (basis, tall @ basis) if tall is series else (tall @ basis, basis)
-    # Subtract in place: EM calls this in every round, and a second table doubles its cost.
-    residuals = blas.dgemm(-1, left, right, 1, series.T, trans_b=True, overwrite_c=True)
-    return residuals.T.reshape(table.shape)
+    left, right = (tall @ basis, basis) if tall is series else (basis, tall @ basis)
+    return subtract_product(series, left, right.T).reshape(table.shape)
 
 
 def minimise(
@@ -88,7 +91,8 @@ def minimise(
         if progress[0]:
             raise StopIteration
 
-    options = {"maxiter": rounds, "maxfun": 2 * rounds, "ftol": 0, "gtol": 0, "maxcor": 20}
+    memory = 20 if rounds > 100 else 8  # a long memory does not repay its cost in a short search
+    options = {"maxiter": rounds, "maxfun": 2 * rounds, "ftol": 0, "gtol": 0, "maxcor": memory}
     end = optimize.minimize(
         scaled, start / unit, jac=True, method="L-BFGS-B", callback=stop_when_flat, options=options
     )
@@ -105,15 +109,25 @@ class Cells:
     log: list[tuple[bool, int]] = field(default_factory=list)
     _last: dict[bytes, UnitProjection] = field(default_factory=dict)
 
-    @property
+    @cached_property
     def full(self) -> bool:
         """Whether there are no holes."""
         return bool(self.mask.all())
 
-    @property
+    @cached_property
     def share(self) -> float:
         """The share of the cells that are observed."""
         return float(self.mask.mean())
+
+    @cached_property
+    def _scattered(self) -> bool:
+        return bool(self.mask.mean(axis=0).min() > 0.8 * self.share)
+
+    @cached_property
+    def _groups(self) -> int:
+        """How many groups of units share no period with one another."""
+        seen = self.mask[self.mask.any(axis=1)][:, self.mask.any(axis=0)]
+        return sum(seen.shape) - count_effects(seen, "twoway")
 
     def em(self, table: Array, count: int, rough: bool = False) -> tuple[Array, float]:
         """The table filled by EM, from its present values, and its sum of squares."""
@@ -125,8 +139,7 @@ class Cells:
             return float(np.vdot(residuals, residuals)), 2 * residuals.take(holes)
 
         # Holes in blocks make plateaus, which a loose tolerance would take for the end.
-        scattered = self.mask.mean(axis=0).min() > 0.8 * self.share
-        limits = (60, 1e-4 if scattered else 1e-5) if rough else (MAX_ROUNDS, TOLERANCE)
+        limits = (60, 1e-4 if self._scattered else 1e-5) if rough else (MAX_ROUNDS, TOLERANCE)
         table.ravel()[holes], ssr, converged, rounds = minimise(
             objective, table.take(holes), *limits, min(1 / self.share, 1.5)
         )
@@ -136,11 +149,10 @@ class Cells:
 
     def fills(self, data: Array, most: int) -> list[tuple[Array, float]]:
         """Rough fills with 0 to `most` factors, each started from the one before."""
-        seen = self.mask[self.mask.any(axis=1)][:, self.mask.any(axis=0)]
-        if most and (parts := sum(seen.shape) - count_effects(seen, "twoway")) > 1:
+        if most and self._groups > 1:
             raise PanelError(
-                f"The units fall into {parts} groups that share no period, so nothing ties their "
-                "factors together. Fit each group on its own."
+                f"The units fall into {self._groups} groups that share no period, so nothing ties "
+                "their factors together. Fit each group on its own."
             )
         fills = [self.em(data, 0, rough=True)]
         for count in range(1, most + 1):
@@ -239,6 +251,8 @@ class Cells:
 
     def project_in_place(self, data: Array, factors: Array) -> Array:
         """`project`, written over data (variable, unit, period) to spare a second copy."""
+        if self.full and data.flags.carray:
+            return project_off(data, factors, overwrite=True)
         for table in data:
             table[:] = self.project(table, factors)
         return data

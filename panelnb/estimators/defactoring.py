@@ -54,9 +54,9 @@ def defactor(
         for (_, mu), source in zip(components, sources, strict=True)
     ]
     factors = [first(max(counts)) for first, _ in components]
-    instruments, row = np.empty((sum(map(len, blocks)), *blocks[0].shape[1:])), 0
+    instruments, row = np.concatenate(blocks, dtype=float), 0
     for block, F in zip(blocks, factors, strict=True):
-        instruments[row : row + len(block)] = cells.project(block, F)
+        cells.project_in_place(instruments[row : row + len(block)], F)
         row += len(block)
     return Defactored(
         instruments,

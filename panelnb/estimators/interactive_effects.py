@@ -17,7 +17,12 @@ import pandas as pd
 from scipy.linalg import lapack
 
 from ..core.moments import cross
-from ..core.principal_components import PRECISE, leading_svd, principal_components
+from panelnb.core.principal_components import (
+    PRECISE,
+    leading_svd,
+    principal_components,
+    subtract_product,
+)
 from ..data.calendar import Array
 from ..data.errors import PanelError, counted, listed
 
@@ -36,15 +41,15 @@ class Decomposition:
 
     def off_factors(self, matrices: Array) -> Array:
         """A M_F, for each unit-by-period matrix A."""
-        result = matrices @ self.F @ -self.F.T
-        result += matrices
-        return result
+        rows = matrices.reshape(-1, len(self.F))
+        return subtract_product(rows.copy(), rows @ self.F, self.F.T).reshape(matrices.shape)
 
     @cached_property
     def Z(self) -> Array:
         """The regressors, off both the factors and the loadings."""
         MX = self.off_factors(self.X)
-        MX -= self.L @ (self.L.T @ MX)
+        for table in MX:
+            subtract_product(table, self.L, self.L.T @ table)
         return MX
 
     @cached_property
@@ -232,10 +237,11 @@ def starting_values(data: Array, count: int, gram: Array | None = None) -> list[
     by_unit, by_period = data.sum(axis=2), data.sum(axis=1)
     by_period -= by_period.mean(axis=1, keepdims=True)
     effects = cross(by_unit, by_unit) / T + cross(by_period, by_period) / N
-    on_factors, changes = data @ principal_components(data[0], count)[0], np.diff(data)
+    on_factors = data @ principal_components(data[0], count)[0]
+    changes = (np.diff(data[:, at : at + 500]) for at in range(0, N, 500))  # in parts, for memory
     versions = [
         gram,
-        cross(changes, changes),
+        np.sum([cross(part, part) for part in changes], axis=0),
         gram - effects,
         gram - cross(on_factors, on_factors) / T,
     ]

@@ -17,6 +17,7 @@ from ..core.covariance import cell_scores, integer_root, sandwich, unit_scores
 from ..core.effects import count_effects, describe_effects, remove_effects, totals_of_squares
 from ..core.factor_counts import FactorRule
 from ..core.holes import NO_HOLES, Cells
+from ..core.identification import check_independent, check_variation
 from ..core.moments import cross
 from ..core.principal_components import as_factors
 from ..core.resampling import Bootstrap
@@ -65,7 +66,7 @@ def feedback_bias(fit: Decomposition, positions: Codes, bandwidth: int, constant
 
 def variance_biases(fit: Decomposition, positions: Codes, bandwidth: int) -> tuple[Array, Array]:
     """b2 and b3, the latter with Bartlett weights on `bandwidth` autocovariances."""
-    XF, XL = fit.X @ fit.F, fit.X.swapaxes(1, 2) @ fit.L
+    XF, XL = fit.X @ fit.F, (fit.L.T @ fit.X).swapaxes(1, 2)
     by_unit = (XF - fit.L @ (fit.L.T @ XF)) / fit.values[: fit.count]
     by_period = (XL - fit.F @ (fit.F.T @ XL)) / fit.values[: fit.count]
     b2 = np.einsum("i,jir,ir->j", np.einsum("it,it->i", fit.E, fit.E), by_unit, fit.L)
@@ -202,8 +203,11 @@ def check_identified(sample: Sample, fit: Decomposition, effects: str) -> None:
         raise PanelError(
             f"With {fit.count} factors there are too few observations. Use fewer factors."
         )
-    left = np.concatenate([fit.U[None], fit.Z])
-    check_regressors(sample, left if sample.mask.all() else left * sample.mask, "a spare factor")
+    U, Z = (a if sample.mask.all() else a * sample.mask for a in (fit.U[None], fit.Z))
+    outcome = [f"The outcome {sample.outcome.name}"]
+    check_variation(U, sample.data[:1], sample.mask, outcome, "a spare factor")
+    check_variation(Z, sample.data[1 : 1 + len(Z)], sample.mask, sample.names, "a spare factor")
+    check_independent(Z, sample.names)
 
 
 def converged_slopes(

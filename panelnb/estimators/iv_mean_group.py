@@ -6,12 +6,15 @@
 __all__ = ['current_factors', 'first_stage_fits', 'unit_iv', 'median_strength', 'ivmg']
 
 # %% ../../nbs/estimators/iv_mean_group.ipynb #3cd01eb5
+import warnings
+
 import numpy as np
 import pandas as pd
 
 from ..core.covariance import integer_root, newey_west
 from ..core.factor_counts import FactorRule
-from ..core.identification import COLLINEAR, invert_by_unit
+from ..core.identification import invert_by_unit
+from ..core.moments import COLLINEAR, unit_grams
 from ..core.principal_components import orthonormal_basis
 from ..core.resampling import Bootstrap
 from ..data.calendar import Array, Codes
@@ -43,13 +46,13 @@ def current_factors(arrays: IVArrays) -> Array:
 def first_stage_fits(W: Array, Z: Array) -> tuple[Array, Array]:
     """Each unit's fit of its regressors on its instruments (unit, variable, period), and ranks."""
     W_i, Z_i = W.swapaxes(0, 1), Z.swapaxes(0, 1)
-    inverses, _, ranks = invert_by_unit(Z_i @ Z_i.swapaxes(1, 2))
+    inverses, _, ranks = invert_by_unit(unit_grams(Z_i))
     return W_i @ Z_i.swapaxes(1, 2) @ inverses @ Z_i, ranks
 
 
 def unit_iv(y: Array, W: Array, fitted: Array) -> UnitFits:
     """Two-stage least squares for each unit, from its first-stage fits."""
-    inverses, identified, _ = invert_by_unit(fitted @ fitted.swapaxes(1, 2))
+    inverses, identified, _ = invert_by_unit(unit_grams(fitted))
     weights = inverses @ fitted
     theta = (weights @ y[..., None])[..., 0]
     residuals = y - np.einsum("ij,jit->it", theta, W)
@@ -64,18 +67,18 @@ def unit_iv(y: Array, W: Array, fitted: Array) -> UnitFits:
 def median_strength(W: Array, fitted: Array, ranks: Array, room: Array | int) -> dict[str, Array]:
     """The median over units of each regressor's partial R-squared and conditional F."""
     W_i = W.swapaxes(0, 1)
-    explained_gram = fitted @ fitted.swapaxes(1, 2)
+    explained_gram = unit_grams(fitted)
     inverses, identified, identifiable = invert_by_unit(explained_gram)
     explained = 1 / np.where(identified, np.einsum("ijj->ij", inverses), np.nan)
-    missed = W_i - fitted
-    missed = missed @ missed.swapaxes(1, 2)
+    missed = unit_grams(W_i - fitted)
     unexplained = np.einsum("ijl,ijl->ij", inverses @ missed, inverses) * explained**2
     least_squares = np.einsum("ijj->ij", invert_by_unit(explained_gram + missed)[0])
     df = (room - ranks) / (ranks - identifiable + 1)
     with np.errstate(divide="ignore"):
         F = df[:, None] * explained / (unexplained * (unexplained > COLLINEAR * explained))
     columns = {"partial_r2": least_squares * explained, "f_stat": F}
-    return {name: pd.DataFrame(values).median().to_numpy() for name, values in columns.items()}
+    with warnings.catch_warnings(action="ignore"):  # a coefficient that no unit identifies
+        return {name: np.nanmedian(values, axis=0) for name, values in columns.items()}
 
 # %% ../../nbs/estimators/iv_mean_group.ipynb #30c76001
 @estimator

@@ -15,6 +15,7 @@ import pandas as pd
 
 from ..core.effects import describe_effects, remove_effects, sums_of_squares
 from ..core.identification import invert_by_unit
+from ..core.moments import unit_grams
 from ..core.resampling import Bootstrap
 from ..data.calendar import Array, Codes
 from ..data.errors import PanelError, check_choice, counted, listed
@@ -43,7 +44,7 @@ class UnitFits:
 def unit_least_squares(y: Array, W: Array, room: Array | int) -> UnitFits:
     """Least squares for each unit. `room` is its periods less the terms already removed."""
     W_i = W.swapaxes(0, 1)
-    inverses, identified, ranks = invert_by_unit(W_i @ W_i.swapaxes(1, 2))
+    inverses, identified, ranks = invert_by_unit(unit_grams(W_i))
     theta = (inverses @ (W_i @ y[..., None]))[..., 0]
     residuals = y - np.einsum("ij,jit->it", theta, W)
     s2 = sums_of_squares(residuals) / np.where(room > ranks, room - ranks, np.nan)
@@ -94,7 +95,7 @@ def mean_group_result(
             W_i = remove_effects(
                 sample.data[1 : 1 + len(sample.names), :, periods], sample.mask[:, periods], own
             ).swapaxes(0, 1)
-            if (identified := invert_by_unit(W_i @ W_i.swapaxes(1, 2))[1]).all():
+            if (identified := invert_by_unit(unit_grams(W_i))[1]).all():
                 break
         known[~identified] = np.nan
         fits = UnitFits(fits.estimates * known, fits.std_errors * known, fits.residuals)

@@ -34,7 +34,8 @@ def descend_with_holes(
     directions = np.tensordot(root, X, 1)
 
     def errors(point: Array) -> Array:
-        table = np.ascontiguousarray(U - np.tensordot(point[:k], directions, 1))
+        table = np.ascontiguousarray(np.tensordot(-point[:k], directions, 1))
+        table += U
         table.ravel()[holes] += point[k:]
         return table
 
