@@ -176,3 +176,14 @@ def test_holes_do_not_inflate_the_information_criteria():
         thinned = panel.with_frame(frame.sample(frac=0.8, random_state=seed))
         counts.append(pn.count_factors("w", thinned).counts[["ic1", "ic2"]])
     assert np.mean(np.array(counts) == 2) > 0.9
+
+
+def test_a_curve_from_a_fit_asks_for_the_panel(panel):
+    with pytest.raises(pn.PanelError, match="Give the panel too"):
+        pn.specification_curve(pn.fe(STATIC, panel))
+
+
+def test_a_note_does_not_advise_a_correction_that_holes_rule_out(panel):
+    for estimator, correction in [(pn.ccemg, "jackknife"), (pn.ife, "moon-weidner")]:
+        assert correction in " ".join(estimator(DYNAMIC, panel).notes)
+        assert correction not in " ".join(estimator(DYNAMIC, with_holes(panel)).notes)

@@ -87,3 +87,7 @@ def test_typed_lags_and_starting_rules(panel):
         explorer._terms.extra.value = term
     assert explorer.fit.sample.formula == "y ~ L(y) + L(I(x1/2)) + x2 + L(x2) + L(z, 2)"
     assert explorer.controls["rule"].value == "ic2" and "factors_x='ic2'" in explorer.call
+
+
+def test_it_starts_from_the_name_ccepbc(panel):
+    assert pn.explore(panel, DYNAMIC, estimator="ccepbc").fit.estimator == "CCEPbc"

@@ -279,3 +279,10 @@ def test_a_run_that_saved_nothing_does_not_lock_its_store(tmp_path):
 def test_a_design_that_ignores_its_seed_is_named():
     done = pn.monte_carlo(lambda seed: pn.designs.cui(20, 10), "fe", replications=3)
     assert "use its seed" in " ".join(done.notes)
+
+
+def test_a_truth_or_estimates_without_names_are_refused():
+    with pytest.raises(pn.PanelError, match="truth must name"):
+        pn.monte_carlo("cui", "fe", n_units=20, n_periods=10, truth=[1, 3])
+    with pytest.raises(pn.PanelError, match="params must give each number a name"):
+        pn.Estimates([1.0])

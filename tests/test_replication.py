@@ -172,3 +172,12 @@ def test_the_stress_test_states_its_limit_and_refuses_what_it_cannot_simulate(pa
         pn.stress_test(
             pn.fe("w ~ L(w) + x1", panel.with_frame(panel.frame.eval("w = unit * 1.3 ** time + y")))
         )
+
+
+def test_the_printed_design_and_rule_of_peng_et_al_do_not_give_their_table():
+    cell = {"n_units": 40, "n_periods": 80, "estimators": "IPC", "replications": 150}
+    z = [
+        pn.replicate_table("peng", 2, as_printed=flag, **cell).query("statistic == 'rmse'").z.item()
+        for flag in (False, True)
+    ]
+    assert abs(z[0]) < 3 < z[1]
