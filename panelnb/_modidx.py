@@ -258,6 +258,7 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                     'panelnb.core.holes.Cells.report': ('core/holes.html#cells.report', 'panelnb/core/holes.py'),
                                     'panelnb.core.holes.Cells.share': ('core/holes.html#cells.share', 'panelnb/core/holes.py'),
                                     'panelnb.core.holes.factor_residuals': ('core/holes.html#factor_residuals', 'panelnb/core/holes.py'),
+                                    'panelnb.core.holes.fill_by_iteration': ('core/holes.html#fill_by_iteration', 'panelnb/core/holes.py'),
                                     'panelnb.core.holes.minimise': ('core/holes.html#minimise', 'panelnb/core/holes.py'),
                                     'panelnb.core.holes.sweep_full': ('core/holes.html#sweep_full', 'panelnb/core/holes.py')},
             'panelnb.core.identification': { 'panelnb.core.identification._eliminate': ( 'core/identification.html#_eliminate',

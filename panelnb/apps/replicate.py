@@ -115,7 +115,7 @@ def plot_agreement(figures: pd.DataFrame) -> "Figure":
             ax.scatter(
                 own["published"],
                 own["ours"],
-                s=7,
+                s=7 if len(figures) > 200 else 20,
                 alpha=0.6,
                 linewidth=0,
                 color=colour,
@@ -139,6 +139,6 @@ def plot_agreement(figures: pd.DataFrame) -> "Figure":
         loc="outside upper center",
         ncols=2,
         frameon=False,
-        markerscale=2,
+        markerscale=1.5,
     )
     return figure

@@ -47,7 +47,8 @@ def execute(name: str, parameters: Mapping[str, object]) -> Any:
             parameters=json.loads(json.dumps(parameters, default=_plain)),
             kernel_name="python3",
             kernel_manager_class=OwnInterpreter,
-            extra_arguments=["--log-level=ERROR"],
+            # At its shutdown the kernel can log the interrupt that it is sent as an error.
+            extra_arguments=["--log-level=CRITICAL"],
             stderr_file=sys.stderr if sys.stderr.isatty() else None,  # the long cells' own progress
             # papermill 2.6 hands a dict to tqdm, though its manual names only a flag.
             progress_bar={"desc": "Report", "leave": False, "disable": None},
