@@ -47,10 +47,11 @@ def test_a_column_is_its_public_call(paper, name, public, early):
     column = getattr(columns, f"{paper}_column")(
         name, *{"de_vos": [0], "peng": ["reset"]}.get(paper, []), draw
     )
-    fit = public(
-        draw.formula, draw.panel.with_frame(draw.panel.frame.query("time > @draw.early - @early"))
-    )
+    used = draw.panel.with_frame(draw.panel.frame.query("time > @draw.early - @early"))
+    fit = public(draw.formula, used)
     assert column.params == pytest.approx(dict(fit.params), abs=1e-7)
+    if name.startswith("BCCCEMG"):
+        fit = public(fit.sample.formula, used, correction=None)
     assert not column.std_errors or column.std_errors == pytest.approx(
         dict(fit.std_errors), rel=1e-6
     )

@@ -97,9 +97,11 @@ def norkute_column(name: str, draw: Draw) -> Estimates:
         ]
         cce = _cce(draw, further)
         units = unit_cce(cce.project()).estimates
+        theta, cov = average_units(units)
         if name.startswith("BC"):
-            units = jackknifed(units, *(unit_cce(half.project()).estimates for half in halves(cce)))
-        return _estimates(draw, *average_units(units))
+            parts = (unit_cce(half.project()).estimates for half in halves(cce))
+            theta = average_units(jackknifed(units, *parts))[0]
+        return _estimates(draw, theta, cov)
     if name == "QMLE":
         raw = _model(draw)
         fit, theta = _moon_weidner(
