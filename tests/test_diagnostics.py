@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import panelnb as pn
-from panelnb.data.errors import FACTOR_RULES
+from panelnb.base.checks import FACTOR_RULES
 from panelnb.simulation.factor_panels import factor_panel, panel_from_grids, with_holes
 
 STATIC, DYNAMIC = "y ~ x1 + x2", "y ~ L(y) + x1 + x2"

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import panelnb as pn
-from panelnb.data.figures import png
+from panelnb.base.style import png
 from panelnb.simulation.factor_panels import factor_panel
 
 NASTY = "<b>R&D</b> $_%#{}\\^~|*[1] $"
