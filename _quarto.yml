@@ -66,7 +66,6 @@ website:
           - nbs/data/sample.ipynb
           - nbs/data/datasets.ipynb
           - nbs/data/catalogue.ipynb
-          - nbs/data/errors.ipynb
           - nbs/data/figures.ipynb
           - nbs/data/temperature.ipynb
           - nbs/data/text_tables.ipynb
@@ -94,6 +93,11 @@ website:
           - nbs/simulation/fls_bootstrap.ipynb
       - section: Building blocks
         contents:
+          - nbs/base/arrays.ipynb
+          - nbs/base/errors.ipynb
+          - nbs/base/wording.ipynb
+          - nbs/base/checks.ipynb
+          - nbs/base/style.ipynb
           - nbs/core/effects.ipynb
           - nbs/core/principal_components.ipynb
           - nbs/core/factor_counts.ipynb
@@ -115,6 +119,7 @@ website:
           - nbs/apps/explorer_widget.ipynb
           - nbs/apps/fit_view.ipynb
           - nbs/apps/prose.ipynb
+          - nbs/apps/released.ipynb
           - nbs/apps/scale.ipynb
           - nbs/apps/templates.ipynb
           - nbs/apps/term_table.ipynb

@@ -1,13 +1,15 @@
 from importlib.metadata import version
 
+# First, since it must see every other module being imported.
+from .apps import released  # noqa: F401
 from .apps.batch import report_batch
 from .apps.course import course
 from .apps.explorer import explore
 from .apps.replicate import replicate
 from .apps.report import report
 from .apps.studies import study
+from .base.errors import PanelError
 from .data import datasets
-from .data.errors import PanelError
 from .data.files import read_panel
 from .data.instruments import Instruments
 from .data.panel import Panel

@@ -13,15 +13,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
+from ..base.checks import check_choice, check_count, check_factors, check_flag
+from ..base.errors import PanelError
+from ..base.wording import listed
 from ..data import datasets
-from panelnb.data.errors import (
-    PanelError,
-    check_choice,
-    check_count,
-    check_factors,
-    check_flag,
-    listed,
-)
 from ..data.files import read_panel
 from ..data.formulas import read_variables
 from ..data.panel import Panel

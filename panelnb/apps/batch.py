@@ -25,7 +25,8 @@ from panelnb.apps.templates import (
     read_record,
     write_files,
 )
-from ..data.errors import PanelError, counted, listed
+from ..base.errors import PanelError
+from ..base.wording import counted, listed
 from ..data.formulas import parse_formula
 
 # %% ../../nbs/apps/batch.ipynb #f21f98bb

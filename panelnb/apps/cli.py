@@ -21,8 +21,10 @@ from .replicate import replicate
 from .report import report
 from .studies import STUDIES, study
 from .templates import check_parameters, default_parameters
+from ..base.checks import check_choice
+from ..base.errors import PanelError
+from ..base.wording import counted, listed
 from ..data.datasets import shipped_file
-from ..data.errors import PanelError, check_choice, counted, listed
 from ..data.sample import EFFECTS
 from ..simulation.paper_tables import PAPERS, published_figures
 

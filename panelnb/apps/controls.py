@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING, Any
 
 import ipywidgets as widgets
 
-from ..data.errors import PanelError
-from ..data.figures import png
+from ..base.errors import PanelError
+from ..base.style import png
 from ..results.tables import escape_html
 
 if TYPE_CHECKING:

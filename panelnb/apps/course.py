@@ -12,8 +12,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from .templates import write_files
+from ..base.checks import check_flag
+from ..base.errors import PanelError
 from ..data.datasets import shipped_file
-from ..data.errors import PanelError, check_flag
 
 # %% ../../nbs/apps/course.ipynb #bb38ea46
 RECORD, FORMAT = ".panelnb-course.json", 1

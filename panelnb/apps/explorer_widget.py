@@ -15,7 +15,8 @@ import pandas as pd
 from .controls import Live, menu, set_visible, steps
 from .fit_view import Glance, diagnostics_html, table_html
 from .term_table import TermTable
-from ..data.errors import FACTOR_RULES, PanelError, UnknownOptionError, check_choice
+from ..base.checks import FACTOR_RULES, check_choice
+from ..base.errors import PanelError, UnknownOptionError
 from ..data.panel import Panel, as_panel
 from ..estimators.registry import ESTIMATORS, options_of
 from ..results.comparison import compare

@@ -14,11 +14,11 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from ..base.arrays import Array
+from ..base.errors import PanelError
+from ..base.style import COLOURS, GREY, plain
 from ..core.factor_counts import FactorRule, factor_room
 from ..core.holes import Cells
-from ..data.calendar import Array
-from ..data.errors import PanelError
-from ..data.figures import COLOURS, GREY, plain
 from ..diagnostics.dependence import cd_test
 from ..diagnostics.slope_homogeneity import slope_test
 from ..diagnostics.subjects import fit_effects, fit_errors

@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from ..data.figures import png
+from ..base.style import png
 from ..results.result import Result
 from ..results.summary import facts_html
 from ..results.tables import Table, escape_html, format_number, to_csv

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from .templates import check_parameters, default_parameters, run_template
-from ..data.figures import COLOURS, GREY, new_figure, set_title
+from ..base.style import COLOURS, GREY, new_figure, set_title
 from ..results.tables import Table
 from ..simulation.paper_tables import PAPERS, check_run, select_figures
 

@@ -11,7 +11,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from .analysis import load_data
-from ..data.errors import PanelError, check_choice, listed
+from ..base.checks import check_choice
+from ..base.errors import PanelError
+from ..base.wording import listed
 from ..data.formulas import read_variables
 from ..data.panel import Panel
 from ..estimators.iterated_pc import ipc

@@ -13,9 +13,9 @@ from typing import Any
 
 from .scale import scale_model
 from .templates import check_parameters, default_parameters, run_template
+from ..base.checks import check_choice, check_count
 from ..core.resampling import Bootstrap
 from ..data import datasets
-from ..data.errors import check_choice, check_count
 from ..data.panel import Panel
 from ..data.temperature import read_period
 from ..estimators.defactored_iv import iv2

@@ -19,8 +19,9 @@ from typing import Any
 
 import numpy as np
 
+from ..base.errors import PanelError
+from ..base.wording import listed
 from ..data.datasets import shipped_file
-from ..data.errors import PanelError, listed
 
 # %% ../../nbs/apps/templates.ipynb #b37d098e
 def _plain(value: object) -> Any:

@@ -16,7 +16,7 @@ from typing import Any
 import ipywidgets as widgets
 
 from .controls import Live, menu, set_visible
-from ..data.errors import PanelError
+from ..base.errors import PanelError
 from ..data.expressions import OPERATORS, evaluate
 from ..data.formulas import Term, expand_terms, parse_formula
 from ..data.panel import Panel

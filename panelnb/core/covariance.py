@@ -8,7 +8,7 @@ __all__ = ['unit_scores', 'cell_scores', 'sandwich', 'newey_west', 'integer_root
 # %% ../../nbs/core/covariance.ipynb #a8364c5c
 import numpy as np
 
-from ..data.calendar import Array
+from ..base.arrays import Array
 
 # %% ../../nbs/core/covariance.ipynb #158db4fe
 def unit_scores(instruments: Array, residuals: Array) -> Array:

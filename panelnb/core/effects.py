@@ -11,8 +11,8 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import lsmr
 
-from ..data.calendar import Array, Codes, Mask
-from ..data.errors import PanelError
+from ..base.arrays import Array, Codes, Mask
+from ..base.errors import PanelError
 
 # %% ../../nbs/core/effects.ipynb #f39a6b3c
 def demean(data: Array, mask: Mask, axis: int | tuple[int, int]) -> Array:

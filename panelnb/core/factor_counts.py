@@ -11,9 +11,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..base.arrays import Array
+from ..base.checks import FACTOR_RULES
+from ..base.errors import PanelError
+from ..base.wording import counted
 from .holes import NO_HOLES, Cells
-from ..data.calendar import Array
-from ..data.errors import FACTOR_RULES, PanelError, counted
 
 # %% ../../nbs/core/factor_counts.ipynb #33dcb0ea
 def with_mock(mu: Array) -> Array:

@@ -15,6 +15,9 @@ from scipy import optimize
 from scipy.linalg import lapack
 from scipy.sparse.linalg import LinearOperator, cg
 
+from ..base.arrays import Array, Mask
+from ..base.errors import PanelError
+from ..base.wording import counted
 from .effects import count_effects, drop_rounding
 from panelnb.core.principal_components import (
     principal_components,
@@ -23,8 +26,6 @@ from panelnb.core.principal_components import (
     subtract_product,
 )
 from .unit_projections import UnitProjection
-from ..data.calendar import Array, Mask
-from ..data.errors import PanelError, counted
 
 # %% ../../nbs/core/holes.ipynb #586672e9
 MAX_ROUNDS = 2_000

@@ -10,10 +10,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..base.arrays import Array, Mask
+from ..base.errors import PanelError
+from ..base.wording import listed
 from .effects import totals_of_squares, variation
 from .moments import COLLINEAR, cross
-from ..data.calendar import Array, Mask
-from ..data.errors import PanelError, listed
 
 # %% ../../nbs/core/identification.ipynb #2754086a
 def check_variation(

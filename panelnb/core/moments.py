@@ -9,9 +9,9 @@ __all__ = ['COLLINEAR', 'PIECE', 'WEAK_F', 'cross', 'unit_grams', 'whitener', 'm
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from ..base.arrays import Array
+from ..base.errors import PanelError
 from .covariance import unit_scores
-from ..data.calendar import Array
-from ..data.errors import PanelError
 
 # %% ../../nbs/core/moments.ipynb #fde4ba62
 COLLINEAR = 1e-12  # on the scale of variances

@@ -10,8 +10,8 @@ __all__ = ['PRECISE', 'as_factors', 'principal_components', 'factor_loadings', '
 import numpy as np
 from scipy.linalg import blas
 
+from ..base.arrays import Array
 from .effects import drop_rounding, sums_of_squares
-from ..data.calendar import Array
 
 # %% ../../nbs/core/principal_components.ipynb #2dea78fd
 def as_factors(basis: Array) -> Array:

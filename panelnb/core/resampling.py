@@ -11,8 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..data.calendar import Array, Codes
-from ..data.errors import PanelError, check_count
+from ..base.arrays import Array, Codes
+from ..base.checks import check_count
+from ..base.errors import PanelError
 
 # %% ../../nbs/core/resampling.ipynb #408d541e
 BATCH = 50

@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import optimize
 
-from ..data.calendar import Array
+from ..base.arrays import Array
 
 # %% ../../nbs/core/roots.ipynb #60ca5a71
 EDGE = 1 - 1e-6  # of the stable region

@@ -10,8 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
+from ..base.arrays import Array, Mask
 from .identification import invert_by_unit
-from ..data.calendar import Array, Mask
 
 # %% ../../nbs/core/unit_projections.ipynb #031afdcd
 class UnitProjection:

@@ -10,8 +10,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from .calendar import Array
-from .errors import PanelError, check_count, counted, listed
+from ..base.arrays import Array
+from ..base.checks import check_count
+from ..base.errors import PanelError
+from ..base.wording import counted, listed
 from .expressions import Expression
 from .formulas import Variable, read_variables
 from .sample import Model, Sample

@@ -13,8 +13,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from ..base.checks import check_choice
+from ..base.errors import PanelError
 from .catalogue import CATALOGUE, Dataset, Source
-from .errors import PanelError, check_choice
 from .files import read_frame
 from .panel import Panel
 

@@ -14,8 +14,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .calendar import Array
-from .errors import PanelError, counted, listed, suggestion
+from ..base.arrays import Array
+from ..base.errors import PanelError
+from ..base.wording import counted, listed, suggestion
 from .panel import Panel
 
 # %% ../../nbs/data/expressions.ipynb #115d91d3

@@ -21,7 +21,9 @@ from typing import Any
 
 import pandas as pd
 
-from .errors import PanelError, check_choice, listed
+from ..base.checks import check_choice
+from ..base.errors import PanelError
+from ..base.wording import listed
 from .panel import Panel, in_any_case
 from .text_tables import lengthen, read_rows
 

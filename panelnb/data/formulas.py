@@ -19,8 +19,8 @@ import pandas as pd
 from formulaic import Formula, SimpleFormula
 from formulaic.parser.algos import tokenize
 
-from .calendar import Mask
-from .errors import PanelError
+from ..base.arrays import Mask
+from ..base.errors import PanelError
 from .expressions import Expression, hide_quoted, read_expression, show_quoted
 from .panel import Panel
 

@@ -12,14 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from panelnb.data.errors import (
-    PanelError,
-    UnknownOptionError,
-    check_count,
-    check_factors,
-    counted,
-    listed,
-)
+from ..base.checks import check_count, check_factors
+from ..base.errors import PanelError, UnknownOptionError
+from ..base.wording import counted, listed
 from .expressions import Expression
 from .formulas import Variable, read_variables
 from .sample import Model

@@ -14,8 +14,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from .calendar import Array, Codes, factorize, read_calendar
-from .errors import PanelError, counted, listed, suggestion
+from ..base.arrays import Array, Codes
+from ..base.errors import PanelError
+from ..base.wording import counted, listed, suggestion
+from .calendar import factorize, read_calendar
 from .figures import plot_coverage, plot_series
 
 if TYPE_CHECKING:

@@ -10,8 +10,8 @@ import re
 
 import numpy as np
 
+from ..base.errors import PanelError
 from . import datasets
-from .errors import PanelError
 from .panel import Panel
 
 # %% ../../nbs/data/temperature.ipynb #a8f00ec6

@@ -11,7 +11,8 @@ import unicodedata
 
 import pandas as pd
 
-from .errors import PanelError, counted, listed
+from ..base.errors import PanelError
+from ..base.wording import counted, listed
 from .panel import in_any_case
 
 # %% ../../nbs/data/text_tables.ipynb #9f00a0d0

@@ -8,12 +8,13 @@ __all__ = ['interactions', 'lm_statistic', 'wald_statistic', 'crc_test']
 # %% ../../nbs/diagnostics/correlated_coefficients.ipynb #3c6d3a92
 import numpy as np
 
+from ..base.arrays import Array, Codes, Mask
+from ..base.checks import check_choice, check_count
+from ..base.errors import PanelError
 from ..core.covariance import integer_root, unit_scores
 from ..core.effects import remove_effects
 from ..core.identification import check_independent
 from ..core.moments import cross, whitener
-from ..data.calendar import Array, Codes, Mask
-from ..data.errors import PanelError, check_choice, check_count
 from ..data.sample import require_rectangle
 from ..estimators.fixed_effects import least_squares, pooled_covariance
 from ..estimators.interactive_effects import Decomposition

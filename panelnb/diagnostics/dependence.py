@@ -12,12 +12,13 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
+from ..base.arrays import Array, Mask
+from ..base.checks import check_choice, check_count, check_factors
+from ..base.errors import PanelError
 from ..core.effects import demean, sums_of_squares
 from ..core.factor_counts import FactorRule, factor_room
 from ..core.holes import Cells
 from ..core.principal_components import factor_loadings
-from ..data.calendar import Array, Mask
-from ..data.errors import PanelError, check_choice, check_count, check_factors
 from panelnb.diagnostics.subjects import (
     Source,
     Subject,

@@ -12,20 +12,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from ..base.arrays import Array
+from ..base.checks import FACTOR_RULES, check_choice, check_count, check_flag
+from ..base.errors import PanelError
+from ..base.style import COLOURS, new_figure, set_title
+from ..base.wording import counted, listed
 from ..core.effects import describe_effects
 from ..core.factor_counts import FactorRule, apply_rule, factor_room
 from ..core.holes import Cells
-from ..data.calendar import Array
-from panelnb.data.errors import (
-    FACTOR_RULES,
-    PanelError,
-    check_choice,
-    check_count,
-    check_flag,
-    counted,
-    listed,
-)
-from ..data.figures import COLOURS, new_figure, set_title
 from ..data.sample import EFFECTS
 from .subjects import Source, fit_effects, fit_errors, read_subject
 from ..results.result import Result

@@ -10,14 +10,17 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from ..base.arrays import Array
+from ..base.checks import check_count, check_flag
+from ..base.errors import PanelError
+from ..base.wording import counted, listed
 from ..core.effects import drop_rounding, remove_effects, sums_of_squares
 from ..core.factor_counts import FactorRule, factor_room
 from ..core.holes import Cells
 from ..core.identification import invert_by_unit
 from ..core.principal_components import orthonormal_basis
 from ..core.unit_projections import UnitProjection
-from ..data.calendar import Array, Calendar
-from ..data.errors import PanelError, check_count, check_flag, counted, listed
+from ..data.calendar import Calendar
 from ..data.panel import Panel
 from ..data.sample import Model, Sample, build_sample
 from .subjects import fit_effects

@@ -15,17 +15,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from panelnb.data.errors import (
-    PanelError,
-    UnknownOptionError,
-    check_choice,
-    check_count,
-    check_factors,
-    check_level,
-    counted,
-    listed,
-)
-from ..data.figures import COLOURS, GREY, new_figure, plain
+from ..base.checks import check_choice, check_count, check_factors, check_level
+from ..base.errors import PanelError, UnknownOptionError
+from ..base.style import COLOURS, GREY, new_figure, plain
+from ..base.wording import counted, listed
 from ..data.panel import Panel
 from ..data.sample import Model
 from panelnb.estimators.registry import (

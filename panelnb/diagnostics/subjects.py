@@ -13,9 +13,10 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
+from ..base.arrays import Array, Mask
+from ..base.errors import PanelError
+from ..base.wording import counted, listed
 from ..core.effects import remove_effects, sums_of_squares
-from ..data.calendar import Array, Mask
-from ..data.errors import PanelError, counted, listed
 from ..data.expressions import evaluate
 from ..data.formulas import read_variables
 from ..data.panel import Panel, as_panel

@@ -12,11 +12,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from ..base.arrays import Array, Codes
+from ..base.checks import check_choice
+from ..base.errors import PanelError
+from ..base.wording import counted, listed
 from ..core.covariance import unit_scores
 from ..core.resampling import Bootstrap, Statistic
 from ..data.averages import AverageLags, sample_grids
-from ..data.calendar import Array, Codes
-from ..data.errors import PanelError, check_choice, counted, listed
 from ..data.panel import Panel
 from ..data.sample import Model, Sample, require_rectangle
 from .cce_bias_correction import PooledCCE, analytic_correction

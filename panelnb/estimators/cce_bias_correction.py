@@ -13,12 +13,11 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from ..base.arrays import Array, as_index
 from ..core.covariance import unit_scores
 from ..core.effects import sums_of_squares
 from ..core.moments import cross
 from ..core.roots import jacobian, rising_root, stable_root
-from ..data.calendar import Array
-from ..data.sample import as_index
 from .cross_section_averages import Projected
 from .fixed_effects import least_squares
 

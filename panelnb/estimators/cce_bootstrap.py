@@ -10,8 +10,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..base.arrays import Array, Codes, Mask
 from ..core.roots import EDGE
-from ..data.calendar import Array, Codes, Mask
 from .cross_section_averages import CCEData
 
 # %% ../../nbs/estimators/cce_bootstrap.ipynb #2afcd72b

@@ -11,11 +11,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..base.arrays import Array
 from ..core.covariance import unit_scores
 from ..core.effects import sums_of_squares
 from ..core.principal_components import project_off
 from ..core.roots import jacobian, rising_root
-from ..data.calendar import Array
 from .cce_bias_correction import BiasMap, PooledCCE
 from .cross_section_averages import CCEData, Projected
 

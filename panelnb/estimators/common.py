@@ -16,14 +16,15 @@ from typing import Any, ParamSpec
 import numpy as np
 import pandas as pd
 
+from ..base.arrays import Array, Codes, as_index
+from ..base.errors import PanelError, UnknownOptionError
+from ..base.wording import counted, listed, suggestion
 from ..core.effects import demean, describe_effects, remove_effects
 from ..core.identification import check_independent, check_variation
 from ..core.principal_components import factor_loadings
 from ..core.resampling import Bootstrap
-from ..data.calendar import Array, Codes
-from ..data.errors import PanelError, UnknownOptionError, counted, listed, suggestion
 from ..data.panel import look_alikes
-from ..data.sample import Sample, as_index
+from ..data.sample import Sample
 from ..results.dynamics import is_stable, outcome_lags
 from ..results.result import Result
 

@@ -12,13 +12,15 @@ from functools import cached_property
 
 import numpy as np
 
+from ..base.arrays import Array, Codes, Mask
+from ..base.checks import check_flag
+from ..base.errors import PanelError
+from ..base.wording import counted, listed
 from ..core.covariance import integer_root
 from ..core.effects import demean, drop_rounding, variation
 from ..core.principal_components import project_off
 from ..core.unit_projections import UnitProjection
 from ..data.averages import AverageLags, further_averages, keep_averaged_periods, sample_grids
-from ..data.calendar import Array, Codes, Mask
-from ..data.errors import PanelError, check_flag, counted, listed
 from ..data.formulas import Variable, read_variables
 from ..data.sample import Model, Sample, build_sample
 from .mean_group import drop_short_units

@@ -11,13 +11,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from ..base.arrays import Array, Codes
+from ..base.checks import check_choice, check_factors
+from ..base.errors import PanelError
+from ..base.wording import counted, listed
 from ..core.covariance import sandwich, unit_scores
 from ..core.factor_counts import FactorRule
 from ..core.holes import NO_HOLES, Cells
 from ..core.moments import WEAK_F, cross, instrument_strength, moment_solver, whitener
 from ..core.resampling import Bootstrap
-from ..data.calendar import Array, Codes
-from ..data.errors import PanelError, check_choice, check_factors, counted, listed
 from ..data.instruments import InstrumentsOption
 from ..data.panel import Panel
 from ..data.sample import Model, Sample

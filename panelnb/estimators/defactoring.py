@@ -12,12 +12,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..base.arrays import Array, Codes, Mask, as_index
+from ..base.checks import check_count, check_factors, check_flag
+from ..base.errors import PanelError
+from ..base.wording import counted, listed
 from ..core.effects import demean, describe_effects, remove_effects, totals_of_squares
 from ..core.factor_counts import FactorRule
 from ..core.holes import NO_HOLES, Cells
 from ..core.identification import check_independent, check_variation
-from ..data.calendar import Array, Codes, Mask
-from ..data.errors import PanelError, check_count, check_factors, check_flag, counted, listed
 from ..data.formulas import Variable
 from panelnb.data.instruments import (
     InstrumentSet,
@@ -26,7 +28,7 @@ from panelnb.data.instruments import (
     is_one_way,
     read_instruments,
 )
-from ..data.sample import Model, Sample, as_index, build_sample, drop_thin
+from ..data.sample import Model, Sample, build_sample, drop_thin
 from .common import sweep
 
 # %% ../../nbs/estimators/defactoring.ipynb #f7d2cbf2

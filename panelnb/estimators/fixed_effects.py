@@ -11,12 +11,14 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from ..base.arrays import Array, Codes
+from ..base.checks import check_choice
+from ..base.errors import PanelError
+from ..base.wording import counted
 from ..core.covariance import cell_scores, sandwich, unit_scores
 from ..core.effects import count_effects, describe_effects, remove_effects
 from ..core.moments import cross
 from ..core.resampling import Bootstrap
-from ..data.calendar import Array, Codes
-from ..data.errors import PanelError, check_choice, counted
 from ..data.panel import Panel
 from ..data.sample import Model, build_sample
 from panelnb.estimators.common import (

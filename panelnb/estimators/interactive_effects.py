@@ -16,6 +16,9 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import lapack
 
+from ..base.arrays import Array
+from ..base.errors import PanelError
+from ..base.wording import counted, listed
 from ..core.moments import cross
 from panelnb.core.principal_components import (
     PRECISE,
@@ -23,8 +26,6 @@ from panelnb.core.principal_components import (
     principal_components,
     subtract_product,
 )
-from ..data.calendar import Array
-from ..data.errors import PanelError, counted, listed
 
 # %% ../../nbs/estimators/interactive_effects.ipynb #77afe0cd
 class Decomposition:

@@ -13,6 +13,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pandas as pd
 
+from ..base.arrays import Array, Codes
+from ..base.checks import check_choice, check_count, check_factors, check_flag
+from ..base.errors import PanelError
 from ..core.covariance import cell_scores, integer_root, sandwich, unit_scores
 from ..core.effects import count_effects, describe_effects, remove_effects, totals_of_squares
 from ..core.factor_counts import FactorRule
@@ -21,8 +24,6 @@ from ..core.identification import check_independent, check_variation
 from ..core.moments import cross
 from ..core.principal_components import as_factors
 from ..core.resampling import Bootstrap
-from ..data.calendar import Array, Codes
-from ..data.errors import PanelError, check_choice, check_count, check_factors, check_flag
 from ..data.panel import Panel
 from ..data.sample import Model, Sample, build_sample, drop_thin, require_rectangle
 from panelnb.estimators.common import (

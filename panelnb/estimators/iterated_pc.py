@@ -12,6 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from ..base.arrays import Array, Codes
+from ..base.checks import FACTOR_RULES, check_choice, check_count
+from ..base.wording import counted, listed
 from ..core.covariance import sandwich, unit_scores
 from ..core.effects import describe_effects, remove_effects, sums_of_squares
 from ..core.factor_counts import FactorRule, apply_rule
@@ -19,8 +22,6 @@ from ..core.holes import NO_HOLES, Cells
 from ..core.moments import cross
 from ..core.principal_components import as_factors, leading_svd
 from ..core.resampling import Bootstrap
-from ..data.calendar import Array, Codes
-from ..data.errors import FACTOR_RULES, check_choice, check_count, counted, listed
 from ..data.panel import Panel
 from ..data.sample import Model
 from panelnb.estimators.common import (

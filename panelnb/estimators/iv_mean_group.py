@@ -11,14 +11,16 @@ import warnings
 import numpy as np
 import pandas as pd
 
+from ..base.arrays import Array, Codes
+from ..base.checks import check_choice
+from ..base.errors import PanelError
+from ..base.wording import counted
 from ..core.covariance import integer_root, newey_west
 from ..core.factor_counts import FactorRule
 from ..core.identification import invert_by_unit
 from ..core.moments import COLLINEAR, unit_grams
 from ..core.principal_components import orthonormal_basis
 from ..core.resampling import Bootstrap
-from ..data.calendar import Array, Codes
-from ..data.errors import PanelError, check_choice, counted
 from ..data.instruments import InstrumentsOption
 from ..data.panel import Panel
 from ..data.sample import Model

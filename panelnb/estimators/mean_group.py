@@ -13,12 +13,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..base.arrays import Array, Codes
+from ..base.checks import check_choice
+from ..base.errors import PanelError
+from ..base.wording import counted, listed
 from ..core.effects import describe_effects, remove_effects, sums_of_squares
 from ..core.identification import invert_by_unit
 from ..core.moments import unit_grams
 from ..core.resampling import Bootstrap
-from ..data.calendar import Array, Codes
-from ..data.errors import PanelError, check_choice, counted, listed
 from ..data.panel import Panel
 from ..data.sample import Model, Sample, build_sample
 from panelnb.estimators.common import (

@@ -11,7 +11,8 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
-from ..data.errors import PanelError, check_choice
+from ..base.checks import check_choice
+from ..base.errors import PanelError
 from .cce import ccemg, ccep
 from .defactored_iv import iv2
 from .fixed_effects import fe

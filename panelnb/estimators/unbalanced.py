@@ -10,10 +10,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..base.arrays import Array
 from ..core.holes import MAX_ROUNDS, TOLERANCE, Cells, factor_residuals, minimise, sweep_full
 from ..core.moments import cross
 from ..core.principal_components import principal_components
-from ..data.calendar import Array
 from panelnb.estimators.interactive_effects import (
     Decomposition,
     Minimum,

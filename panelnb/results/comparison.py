@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from ..data.errors import PanelError, check_count, check_flag
+from ..base.checks import check_count, check_flag
+from ..base.errors import PanelError
 from ..data.expressions import Expression
 from .hypotheses import format_pvalue
 from .plots import plot_comparison

@@ -13,9 +13,11 @@ from functools import partial
 
 import numpy as np
 
+from ..base.arrays import Array
+from ..base.errors import PanelError
+from ..base.wording import listed
 from ..core.roots import EDGE, largest_root
-from ..data.calendar import Array, Calendar
-from ..data.errors import PanelError, listed
+from ..data.calendar import Calendar
 from ..data.expressions import Expression
 from ..data.sample import Sample, stored_lag
 from .hypotheses import Function

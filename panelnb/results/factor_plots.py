@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from ..base.arrays import Array
+from ..base.style import COLOURS, GREY, draw_series, new_figure, plain, set_title
 from ..core.holes import Cells, factor_residuals
-from ..data.calendar import Array
-from ..data.figures import COLOURS, GREY, draw_series, new_figure, plain, set_title
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

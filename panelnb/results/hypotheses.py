@@ -16,8 +16,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..data.calendar import Array
-from ..data.errors import PanelError, check_level, listed
+from ..base.arrays import Array
+from ..base.checks import check_level
+from ..base.errors import PanelError
+from ..base.wording import listed
 from ..data.expressions import FUNCTIONS, OPERATORS, Expression, read_expression
 
 # %% ../../nbs/results/hypotheses.ipynb #6190185a

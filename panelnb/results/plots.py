@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ..data.calendar import Array
-from ..data.figures import COLOURS, GREY, draw_series, new_figure, plain, set_title
+from ..base.arrays import Array
+from ..base.style import COLOURS, GREY, draw_series, new_figure, plain, set_title
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

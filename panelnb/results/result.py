@@ -14,10 +14,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from ..base.arrays import Array
+from ..base.checks import check_choice, check_count, check_level
+from ..base.errors import PanelError
 from ..core.effects import remove_effects
 from ..core.holes import Cells
-from ..data.calendar import Array
-from ..data.errors import PanelError, check_choice, check_count, check_level
 from ..data.sample import Sample
 from . import dynamics, factor_plots, hypotheses, plots
 from .hypotheses import Function, HypothesisTest, estimate_table

@@ -9,7 +9,7 @@ __all__ = ['describe_sample', 'facts_html', 'Summary', 'summarise']
 import textwrap
 from collections.abc import Mapping, Sequence
 
-from ..data.errors import counted, listed
+from ..base.wording import counted, listed
 from ..data.panel import period_span
 from ..data.sample import Sample
 from .tables import WIDTH, Table, escape_html

@@ -12,14 +12,17 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from ..base.arrays import Array, Codes, Mask
+from ..base.checks import check_factors
+from ..base.errors import PanelError
+from ..base.wording import counted, listed
 from ..core.covariance import integer_root
 from ..core.effects import remove_effects, sums_of_squares
 from ..core.factor_counts import FactorRule, factor_room
 from ..core.holes import Cells
 from ..core.roots import largest_root
 from ..core.unit_projections import UnitProjection
-from ..data.calendar import Array, Calendar, Codes, Mask
-from ..data.errors import PanelError, check_factors, counted, listed
+from ..data.calendar import Calendar
 from ..data.sample import Sample
 from ..diagnostics.subjects import fit_effects
 from ..results.dynamics import as_lags

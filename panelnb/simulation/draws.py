@@ -11,8 +11,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from ..data.calendar import Array
-from ..data.errors import PanelError
+from ..base.arrays import Array
+from ..base.errors import PanelError
 from ..data.panel import Panel
 from ..results.result import Result
 from .factor_panels import panel_from_grids

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ..data.figures import COLOURS, GREY, new_figure, plain
+from ..base.style import COLOURS, GREY, new_figure, plain
 from ..data.panel import Panel
 from ..results.result import Result
 

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ..data.calendar import Array
+from ..base.arrays import Array
 from ..data.panel import Panel
 
 # %% ../../nbs/simulation/factor_panels.ipynb #5f0079a1

@@ -8,7 +8,7 @@ __all__ = ['moon_weidner_draws']
 # %% ../../nbs/simulation/fls_bootstrap.ipynb #cea8f892
 import numpy as np
 
-from ..data.calendar import Array, Codes
+from ..base.arrays import Array, Codes
 
 # %% ../../nbs/simulation/fls_bootstrap.ipynb #554fda23
 def _inner(a: Array) -> Array:

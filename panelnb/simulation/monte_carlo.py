@@ -17,7 +17,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.errors import PanelError, check_choice, check_count, check_level, listed
+from ..base.checks import check_choice, check_count, check_level
+from ..base.errors import PanelError
+from ..base.wording import listed
 from ..data.panel import Panel, as_panel
 from ..data.sample import Model
 from ..estimators.registry import Estimators, read_estimators

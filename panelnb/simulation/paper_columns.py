@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from ..base.arrays import Array, Codes
 from ..core.covariance import integer_root
 from ..core.effects import remove_effects
 from ..core.factor_counts import FactorRule
 from ..core.moments import cross
 from ..core.principal_components import orthonormal_basis, project_off
-from ..data.calendar import Array, Codes
 from ..diagnostics.correlated_coefficients import interactions, lm_statistic
 from ..estimators.cce import pooled_cce, unit_cce
 from ..estimators.cce_bias_correction import analytic_correction

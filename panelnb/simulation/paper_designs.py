@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from ..data.calendar import Array
-from ..data.errors import PanelError, check_choice, check_count, check_flag
+from ..base.arrays import Array
+from ..base.checks import check_choice, check_count, check_flag
+from ..base.errors import PanelError
 from ..data.panel import Panel
 from .draws import Draw
 from .factor_panels import BURN_IN, autoregress, unit_variance_ar1

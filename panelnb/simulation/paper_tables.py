@@ -15,8 +15,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..base.checks import check_choice, check_count, check_flag
+from ..base.errors import PanelError
+from ..base.wording import listed
 from ..data.datasets import shipped_file
-from ..data.errors import PanelError, check_choice, check_count, check_flag, listed
 from .monte_carlo import DESIGNS, Experiment, run_cells
 from .paper_columns import cui_column, de_vos_column, norkute_column, peng_column
 from .scores import mean_with_error, score

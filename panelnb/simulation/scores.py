@@ -14,9 +14,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..data.calendar import Array
-from ..data.errors import check_choice, counted
-from ..data.figures import COLOURS, GREY, new_figure, plain, set_title
+from ..base.arrays import Array
+from ..base.checks import check_choice
+from ..base.style import COLOURS, GREY, new_figure, plain, set_title
+from ..base.wording import counted
 from ..results.tables import Table, format_number
 
 if TYPE_CHECKING:

@@ -23,7 +23,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.errors import PanelError, listed
+from ..base.errors import PanelError
+from ..base.wording import listed
 from ..data.panel import Panel
 
 # %% ../../nbs/simulation/store.ipynb #1191f5aa

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from ..data.errors import check_count, check_level
+from ..base.checks import check_count, check_level
 from ..estimators.registry import Estimator, Estimators, as_fitted, read_estimators, suited
 from ..results.result import Result
 from .calibration import calibrate
