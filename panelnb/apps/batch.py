@@ -136,10 +136,49 @@ def report_batch(
     output: str | Path = "reports",
     **options: Any,
 ) -> Batch:
-    """Write a report for each file, outcome and value of the column `by`, and an index page.
+    """Write a report for each file, outcome and group, and an index page.
 
-    `output` is a folder, and `options` are those of `report`. A report that fails raises a
-    warning, not an error. The result has `index`, `pages` and `failures`.
+    A report that fails raises a warning and is listed on the index page with its reason. The
+    others go on.
+
+    Parameters
+    ----------
+    files : str, Path or list of them, optional
+        Text, Excel, Stata, Parquet or R files, which need the options `unit`, `time` and
+        `formula`. Without any, the reports are on the bundled cigarette panel.
+    outcomes : list of str, optional
+        Terms that take the place of the formula's outcome in turn, in its lags too.
+    by : str, optional
+        A column. Each of its values gets a report on the rows that have it.
+    output : str or Path, default "reports"
+        The folder to write in. It must not hold an index.html of your own.
+    **options
+        Keywords of `report`, which apply to every report. `unit` and `time` name the columns
+        that identify a row, `formula` is the model, and `title` goes before each report's label.
+        `where` selects rows. `estimators`, `sensitivity` and `stress_test` choose what is run.
+        `effects`, `instruments`, `instrument_lags`, `average_lags`, `factors_x`, `factors_u`,
+        `max_factors` and `standardize` go to the estimators that take them. `step`, `encoding`,
+        `decimal`, `sheet` and `variable` describe the files.
+
+    Returns
+    -------
+    Batch
+        `index` is the path of the index page. `pages` maps each report's label to its page, and
+        `failures` maps the label of each that failed to the reason.
+
+    See Also
+    --------
+    report : One report, and the full description of each option.
+
+    Examples
+    --------
+    >>> import panelnb as pn
+    >>> options = {"formula": "sales ~ price", "estimators": ["fe"], "sensitivity": False}
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     batch = pn.report_batch(outcomes=["sales", "log(sales)"], output=folder, **options)
+    >>> list(batch.pages), batch.failures
+    (['sales', 'log(sales)'], {})
     """
     from tqdm import tqdm
 

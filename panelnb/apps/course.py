@@ -70,7 +70,33 @@ class Course:
 
 
 def course(folder: str | Path, *, solutions: bool = True) -> Course:
-    """Copy the lessons into a folder, with or without `solutions`. Changed files are kept."""
+    """Copy the lessons into a folder, where they run without a network.
+
+    A file that someone has changed is never replaced. Calling this again adds what is missing,
+    and brings untouched files up to date. Start reading at index.ipynb.
+
+    Parameters
+    ----------
+    folder : str or Path
+        Where to put the lessons. It is made if it does not exist.
+    solutions : bool, default True
+        Whether to include the solutions. Without them, an empty cell follows each exercise.
+
+    Returns
+    -------
+    Course
+        `folder` is the folder's path. `written` lists the files that were copied, and `kept`
+        those that were left alone because they had been changed.
+
+    Examples
+    --------
+    >>> import panelnb as pn
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     handout = pn.course(folder, solutions=False)
+    >>> "index.ipynb" in handout.written, handout.kept
+    (True, [])
+    """
     check_flag("solutions", solutions)
     done = Course(Path(folder).expanduser(), [], [])
     if done.folder.is_file():

@@ -25,9 +25,52 @@ if TYPE_CHECKING:
 def replicate(
     paper: str, table: str | int | None = None, *, output: str | Path | None = None, **options: Any
 ) -> Path:
-    """Run a published table, or cells of it, and write a report. Returns the page's path.
+    """Rerun a published simulation table, and write a report with ours beside its figures.
 
-    `options` are those of `replicate_table`, such as `replications`, `n_units` and `workers`.
+    A whole table takes from minutes to an hour. Choose some of its cells, or give a `store` so
+    that an interrupted run can resume.
+
+    Parameters
+    ----------
+    paper : {"norkute", "de_vos", "cui", "peng"}
+        The paper, by its first author.
+    table : str or int, optional
+        The table, such as 1 or "C3"; by default all of the paper's.
+    output : str or Path, optional
+        The page to write; by default a name such as cui-table-1.html. The executed notebook and
+        a folder of tables are written beside it.
+    **options
+        Which cells to run and how, given here with the defaults.
+
+        - `block`, `n_units`, `n_periods`, `estimators`: run only these parts of the table, sizes
+          and columns. Each is one value or a list; by default all are run.
+        - `replications=100`: the number of simulated panels in each cell.
+        - `bootstrap_up_to=100`: the test sizes of De Vos and Everaert need a bootstrap, which is
+          skipped in cells with more units than this.
+        - `as_printed=False`: whether to follow the text of Norkute et al. or Peng et al. where
+          their tables do not.
+        - `seed=0`: the random seed.
+        - `workers=None`: the number of processes; by default one.
+        - `store=None`: a folder in which finished cells are kept, and from which a run resumes.
+
+    Returns
+    -------
+    Path
+        The page.
+
+    See Also
+    --------
+    replicate_table : The same figures as a data frame.
+
+    Examples
+    --------
+    >>> import panelnb as pn
+    >>> cell = {"block": "a", "n_units": 50, "n_periods": 25, "estimators": "FE"}
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     page = pn.replicate("cui", 1, replications=20, output=f"{folder}/cui.html", **cell)
+    ...     "With 20 replications" in page.read_text(encoding="utf-8")
+    True
     """
     check_parameters("replicate", options)
     listed = {

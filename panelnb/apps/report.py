@@ -39,18 +39,97 @@ def report(
     sheet: str | int = 0,
     variable: str | None = None,
 ) -> Path:
-    """Write a self-contained HTML report, its executed notebook and its tables.
+    """Write a self-contained HTML report on a panel, with its notebook and its tables.
 
-    - `file`: without one, the bundled cigarette panel. With one, `unit`, `time` and `formula`
-      are needed. `step` and the options after it are as in `read_panel`.
-    - `where`: use only the rows in which these columns have these values.
-    - `estimators`: names such as "iv2" and "ccepbc"; by default those that suit the model.
-    - `sensitivity`: whether to draw the specification curve, the slowest part on a large panel.
-    - `stress_test`: its number of replications, or 0 for none.
-    - `effects` to `standardize`: passed to the estimators that take them. `factors_u` is also
-      the `factors` of `ife`.
+    The report describes the data and their common factors, sets the estimators that suit the
+    model side by side, and gives their diagnostics and long-run effects. An estimator that
+    cannot run on these data is listed with its reason, and raises a warning.
 
-    Returns the path of the page.
+    Parameters
+    ----------
+    file : str or Path, optional
+        A text, Excel, Stata, Parquet or R file, which needs `unit`, `time` and `formula`.
+        Without one, the report is on the bundled cigarette panel.
+    unit : str, optional
+        The file's column that names the unit.
+    time : str, optional
+        The file's column that names the period.
+    formula : str, optional
+        The model, such as "y ~ L(y) + x1 + log(x2)", where `L` is the lag. Without a file, the
+        default is a dynamic model of the demand for cigarettes.
+    output : str or Path, default "report.html"
+        The page to write. For NAME.html, the executed notebook is NAME.ipynb, and the folder
+        NAME_tables has each table as CSV and as LaTeX.
+    title : str, optional
+        The page's title; by default the outcome and the file's name.
+    where : dict, optional
+        Use only the rows in which these columns have these values, such as {"region": "South"}.
+    estimators : list of str, optional
+        Names such as "fe", "iv2", "ccepbc" and "ifebc"; by default those that suit the model.
+    sensitivity : bool, default True
+        Whether to fit again with other lags and numbers of factors. On a large panel this is
+        the slowest part.
+    stress_test : int, default 0
+        The number of simulated panels like this one on which to rank the estimators, or 0 for
+        no stress test.
+    effects : {"twoway", "unit", "time", "none"}, default "twoway"
+        The additive effects to remove: of units and periods, of one of the two, or none.
+    instruments : list of str, optional
+        The instruments of the IV estimators. A regressor that is left out is endogenous. By
+        default, every regressor that is not built from past outcomes.
+    instrument_lags : int, optional
+        The number of lags of the instruments; by default 2 if the outcome is lagged, else 0.
+    average_lags : int or "auto", default 0
+        The number of lags of the cross-section averages in the CCE estimators. "auto" takes
+        the cube root of the number of periods.
+    factors_x : int or str, default "auto"
+        The number of factors in the instruments, "auto" to count them by the eigenvalue ratio,
+        or the name of another rule of `count_factors`, such as "ic2".
+    factors_u : int or str, default "auto"
+        The number of factors in the error, "auto", or the name of another rule. It is also the
+        `factors` of `ife`.
+    max_factors : int, default 4
+        The most factors that an estimator's rule may find.
+    standardize : bool, default False
+        Whether to scale the instruments within each period before their factors are estimated.
+    step : int, optional
+        The length of one lag: in the time column's own numbers, or in months or days for dates.
+        By default, the longest step that fits all the periods.
+    encoding : str, optional
+        The encoding of a text file, such as "cp1251". By default UTF-8, UTF-16 and UTF-32 are
+        recognised, and anything else is read as cp1252, with a note.
+    decimal : {".", ","}, optional
+        The decimal mark of numbers written as text. It is needed only if every value can be read
+        both ways.
+    sheet : str or int, default 0
+        The sheet of a workbook, by its name or by its position from 0.
+    variable : str, optional
+        In a wide file with several series for each unit, the column that names each row's series.
+        The columns "Indicator Name" and "Series Name" are found without it.
+
+    Returns
+    -------
+    Path
+        The page.
+
+    Raises
+    ------
+    PanelError
+        If the file, the formula or an option is wrong. An earlier report is then left as it was.
+
+    See Also
+    --------
+    report_batch : A report for each of several files, outcomes or groups.
+    study : A report on one of the papers' applications.
+
+    Examples
+    --------
+    >>> import panelnb as pn
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     page = pn.report(estimators=["iv2"], sensitivity=False, output=f"{folder}/demand.html")
+    ...     sorted(path.name for path in page.parent.iterdir())
+    ['demand.html', 'demand.ipynb', 'demand_tables']
     """
     parameters = {name: value for name, value in locals().items() if name != "output"}
     check_output(output)

@@ -69,7 +69,54 @@ STUDIES = {
 
 
 def study(name: str, *, output: str | Path | None = None, **parameters: Any) -> Path:
-    """Run an empirical study; write its page, by default NAME.html, and its executed notebook."""
+    """Rerun one of the papers' applications, and write its report.
+
+    All but "returns_to_scale" download their data on first use.
+
+    Parameters
+    ----------
+    name : {"bank_capital", "temperature", "house_prices", "returns_to_scale"}
+        The study: how fast US banks adjust their capital, temperature shocks and growth, US
+        house prices and income, or returns to scale in production or cost data.
+    output : str or Path, optional
+        The page to write; by default the study's name with .html. The executed notebook and a
+        folder of tables are written beside it.
+    **parameters
+        The study's own settings, which are given here with their defaults.
+
+        - "bank_capital": `instrument_lags=2`; `factors_x="auto"` and `factors_u="auto"`, the
+          numbers of factors in the instruments and in the error; `max_factors=3`, the most that
+          "auto" may find; `standardize=False`, whether to scale the instruments in each period.
+        - "temperature": `period="both"` for the paper's two periods, or years such as
+          "1975-2000"; `average_lags=1`, the lags of the cross-section averages; `draws=499`,
+          `seed=0` and `workers=1`, the bootstrap's size, random seed and number of processes.
+        - "house_prices": `max_factors=10`; `group_rule="paper"`, or "reset" or "trace", the rule
+          by which `ipc` sorts the factors into groups.
+        - "returns_to_scale": `file`, `unit`, `time` and a `formula` in logs, for your own data in
+          place of the bundled production panel; `kind="production"` or "cost"; `scale_terms`,
+          the inputs (by default all regressors) or the outputs whose elasticities are summed;
+          `max_factors=5`; `effects="none"`; and the bootstrap's `draws=199`, `seed=0` and
+          `workers=1`.
+
+    Returns
+    -------
+    Path
+        The page.
+
+    See Also
+    --------
+    report : A report on your own data and model.
+    replicate : A report on one of the papers' simulations.
+
+    Examples
+    --------
+    >>> import panelnb as pn
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     page = pn.study("returns_to_scale", draws=20, output=f"{folder}/scale.html")
+    ...     "Returns to scale" in page.read_text(encoding="utf-8")
+    True
+    """
     check_choice("The name of a study", name, list(STUDIES))
     check_parameters(name, parameters)
     STUDIES[name].check(**default_parameters(name) | parameters)

@@ -58,13 +58,49 @@ def _fetch(source: Source) -> Path:
 
 # %% ../../nbs/data/datasets.ipynb #ebc4fb4d
 def describe(name: str) -> Dataset:
-    """What a data set holds, what its variables mean, and whom to credit."""
+    """Say what a data set holds, what its variables mean, and whom to credit.
+
+    Parameters
+    ----------
+    name : str
+        One of the bundled "cigarettes", "production" and "growth", or of "bank_capital",
+        "bank_loans", "house_prices", "temperature" and "solow", which download on first use.
+
+    Returns
+    -------
+    Dataset
+        A description that prints itself, with the fields `about`, `unit`, `time`, `variables`
+        and `credit`. Nothing is downloaded.
+
+    Examples
+    --------
+    >>> import panelnb as pn
+    >>> pn.datasets.describe("cigarettes").variables["sales"]
+    'packs sold per head'
+    """
     check_choice("The name of a data set", name, list(CATALOGUE))
     return CATALOGUE[name]
 
 
 def catalogue() -> pd.DataFrame:
-    """A table of the data sets."""
+    """List the data sets.
+
+    Returns
+    -------
+    DataFrame
+        A row for each name. `bundled` says whether it ships with the package, and `about`
+        what it holds.
+
+    See Also
+    --------
+    datasets.describe : The variables and sources of one data set.
+
+    Examples
+    --------
+    >>> import panelnb as pn
+    >>> pn.datasets.catalogue().query("bundled").index.tolist()
+    ['cigarettes', 'production', 'growth']
+    """
     rows = {
         name: {"bundled": not entry.sources, "about": entry.about.split(". ")[0].rstrip(".")}
         for name, entry in CATALOGUE.items()
@@ -73,18 +109,90 @@ def catalogue() -> pd.DataFrame:
 
 
 def is_local(name: str) -> bool:
-    """Whether `load` would find the data set without downloading it."""
+    """Say whether `load` would find a data set without downloading it.
+
+    Parameters
+    ----------
+    name : str
+        One of the bundled "cigarettes", "production" and "growth", or of "bank_capital",
+        "bank_loans", "house_prices", "temperature" and "solow", which download on first use.
+
+    Returns
+    -------
+    bool
+        True if the data set is bundled, or its files are already on this computer.
+
+    Examples
+    --------
+    >>> import panelnb as pn
+    >>> pn.datasets.is_local("cigarettes")
+    True
+    """
     return all((_folder() / source.file).is_file() for source in describe(name).sources)
 
 
 def path(name: str) -> Path:
-    """Where the file of a data set is, downloaded first if need be."""
+    """Find the file of a data set, and download it first if need be.
+
+    Parameters
+    ----------
+    name : str
+        One of the bundled "cigarettes", "production" and "growth", or of "bank_capital",
+        "bank_loans", "house_prices", "temperature" and "solow", which download on first use.
+
+    Returns
+    -------
+    Path
+        The file, which `read_panel` and `report` can read.
+
+    Raises
+    ------
+    DataUnavailableError
+        If the file must be downloaded and cannot be. The message says where to put it.
+
+    Examples
+    --------
+    >>> import panelnb as pn
+    >>> pn.datasets.path("cigarettes").name
+    'cigarettes.csv'
+    """
     sources = describe(name).sources
     return _fetch(sources[0]) if sources else shipped_file(f"data/bundled/{name}.csv")
 
 
 def load(name: str) -> Panel:
-    """A data set as a `Panel`, downloaded first if need be. `catalogue` lists the names."""
+    """Load a data set as a `Panel`, and download it first if need be.
+
+    A download is checked against its SHA-256 and kept in your user cache. If the environment
+    variable `PANELNB_DATA` names a folder, the file is read from there instead.
+
+    Parameters
+    ----------
+    name : str
+        One of the bundled "cigarettes", "production" and "growth", or of "bank_capital",
+        "bank_loans", "house_prices", "temperature" and "solow", which download on first use.
+
+    Returns
+    -------
+    Panel
+        The data, with their unit and time columns set.
+
+    Raises
+    ------
+    DataUnavailableError
+        If the file must be downloaded and cannot be. The message says where to put it.
+
+    See Also
+    --------
+    datasets.catalogue : The list of data sets.
+    datasets.describe : A data set's variables, and whom to credit.
+
+    Examples
+    --------
+    >>> import panelnb as pn
+    >>> pn.datasets.load("cigarettes").shape
+    (46, 30)
+    """
     entry = describe(name)
     frame = read_frame(path(name), entry.unit, entry.time)[0]
     # R stores whole numbers as floats, and Stata in types so small that arithmetic overflows.
@@ -94,7 +202,28 @@ def load(name: str) -> Panel:
 
 
 def weights(name: str = "bank_loans") -> pd.DataFrame:
-    """The spatial weights of a data set, with its units on both axes. Each row sums to one."""
+    """Load the spatial weights of a data set, and download them first if need be.
+
+    Parameters
+    ----------
+    name : {"bank_loans"}, default "bank_loans"
+        The data set. Only this one has weights.
+
+    Returns
+    -------
+    DataFrame
+        The weights, with the data set's units on both axes. Each row sums to one.
+
+    Raises
+    ------
+    DataUnavailableError
+        If the file must be downloaded and cannot be. The message says where to put it.
+
+    Examples
+    --------
+    >>> import panelnb as pn
+    >>> weights = pn.datasets.weights("bank_loans")  # doctest: +SKIP
+    """
     check_choice("A data set with weights", name, ["bank_loans"])
     units = load(name).units
     matrix = np.loadtxt(_fetch(describe(name).sources[1]), delimiter=",")

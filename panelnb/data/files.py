@@ -197,9 +197,53 @@ def read_panel(
 ) -> Panel:
     """Read a data file, long or wide, as a `Panel`.
 
-    `unit`, `time` and `step` are as in `Panel`. `encoding` and `decimal` ("." or ",") describe
-    a text file that does not settle them itself, and `sheet` picks a workbook's sheet. In a wide
-    file, `time` names the new time column and `variable` the column that names each row's series.
+    A long file has a row for each unit and period. A wide file has a column for each period,
+    and is reshaped. Titles, footnotes and empty rows are skipped, and column names match in
+    any letter case.
+
+    Parameters
+    ----------
+    path : str or Path
+        A file that ends in .csv, .tsv, .txt, .xlsx, .dta, .parquet, .rda, .rdata or .rds.
+    unit : str
+        The column that names the unit.
+    time : str
+        The column that names the period. For a wide file, the name to give the new time column.
+    step : int, optional
+        The length of one lag: in the time column's own numbers, or in months or days for dates.
+        By default, the longest step that fits all the periods.
+    encoding : str, optional
+        The encoding of a text file, such as "cp1251". By default UTF-8, UTF-16 and UTF-32 are
+        recognised, and anything else is read as cp1252, with a note.
+    decimal : {".", ","}, optional
+        The decimal mark of numbers written as text. It is needed only if every value can be read
+        both ways.
+    sheet : str or int, default 0
+        The sheet of a workbook, by its name or by its position from 0.
+    variable : str, optional
+        In a wide file with several series for each unit, the column that names each row's series.
+        The columns "Indicator Name" and "Series Name" are found without it.
+
+    Returns
+    -------
+    Panel
+        The data. Its `notes` say what was guessed or skipped.
+
+    Raises
+    ------
+    PanelError
+        If the file is absent, damaged or too large, or its rows do not form a panel.
+
+    See Also
+    --------
+    Panel : Make a panel from a frame that is already in memory.
+
+    Examples
+    --------
+    >>> import panelnb as pn
+    >>> path = pn.datasets.path("cigarettes")  # a CSV file
+    >>> pn.read_panel(path, unit="state", time="year").shape
+    (46, 30)
     """
     frame, notes = read_frame(path, unit, time, encoding, decimal, sheet)
     frame = frame.rename(columns={in_any_case(key, frame.columns): key for key in (unit, time)})

@@ -24,9 +24,39 @@ from .sample import Model
 class Instruments:
     """A set of instruments that share their lags and their factors.
 
-    `terms` are written as in a formula. `lags` and `factors` default to the estimator's
-    `instrument_lags` and `factors_x`; `factors=0` leaves the set as it is. `factor_source` lists
-    the terms from which the factors are estimated, by default the set's own.
+    Give a list of sets as the `instruments` of `iv2` or `ivmg` when some instruments need other
+    lags or factors than the rest. Otherwise a plain list of terms is enough.
+
+    Parameters
+    ----------
+    terms : str or list of str
+        The instruments, written the way a formula writes them, such as "log(z)".
+    lags : int, optional
+        The terms enter at lags 0 to `lags`. By default, the estimator's `instrument_lags`.
+    factors : int or str, optional
+        The number of factors to remove from each lag of the set, "auto" to count them by the
+        eigenvalue ratio, or the name of another rule of `count_factors`, such as "ic2". With 0
+        no factors are removed. By default, the estimator's `factors_x`.
+    factor_source : str or list of str, optional
+        The terms from which the factors are estimated; by default the set's own.
+
+    Attributes
+    ----------
+    terms, lags, factors, factor_source
+        The arguments, as they were given. They cannot be changed.
+
+    See Also
+    --------
+    iv2 : Pooled IV with defactored instruments.
+    ivmg : Its mean group version.
+
+    Examples
+    --------
+    >>> import panelnb as pn
+    >>> panel = pn.datasets.load("cigarettes")
+    >>> sets = [pn.Instruments("price", lags=1), pn.Instruments("ndi", lags=0, factors=0)]
+    >>> pn.iv2("sales ~ L(sales) + price + ndi", panel, instruments=sets).instruments
+    ['price', 'L(price)', 'ndi']
     """
 
     terms: str | Sequence[str]

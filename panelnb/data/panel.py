@@ -99,10 +99,66 @@ def _check_unique(unit: pd.Series, time: pd.Series, cells: Codes) -> None:
 class Panel:
     """A long data frame with its units and calendar.
 
-    `frame` has one row for each unit and period, in any order. `unit` and `time` name the
-    columns that identify a row; leave both out if the frame has a (unit, time) MultiIndex.
-    `step` overrides the inferred length of one lag: in the time column's own numbers, or in
-    months or days for dates.
+    Every estimator takes a panel. It holds a copy of the frame, and never drops or fills a row.
+    A lag is one step of the calendar, so the lag of a period that follows a gap is missing.
+
+    Parameters
+    ----------
+    frame : DataFrame
+        A pandas, Polars or Arrow table with one row for each unit and period. The rows may come
+        in any order, and some may be absent.
+    unit : str, optional
+        The column that names the unit. Leave out both `unit` and `time` if the frame has a
+        (unit, time) MultiIndex.
+    time : str, optional
+        The column that names the period: whole numbers, dates, pandas periods, or text such as
+        "2001Q3" and "Nov 2001".
+    step : int, optional
+        The length of one lag: in the time column's own numbers, or in months or days for dates.
+        By default, the longest step that fits all the periods.
+
+    Attributes
+    ----------
+    frame : DataFrame
+        The panel's copy of the data, with the unit and the time as columns.
+    unit, time : str
+        The names of the two columns that identify a row.
+    units, periods : Index
+        The units and the periods that occur, sorted.
+    shape : tuple of int
+        The numbers of units and of periods.
+    mask : ndarray of bool
+        True for each unit and period that has a row.
+    balanced : bool
+        Whether every unit has a row in every period that occurs.
+    calendar : Calendar
+        The periods with their `step`, and the number of `gaps` that no unit has.
+    notes : list of str
+        What `read_panel` guessed or skipped in the file.
+    any_case : bool
+        Whether a column's name matches in any letter case, which it does after `read_panel`.
+
+    Raises
+    ------
+    PanelError
+        If a row has no unit or time, two rows have the same, or the times cannot be read.
+
+    See Also
+    --------
+    read_panel : Read a panel from a file.
+    datasets.load : Load one of the package's data sets.
+
+    Examples
+    --------
+    >>> import panelnb as pn
+    >>> import pandas as pd
+    >>> frame = pd.DataFrame(
+    ...     {"firm": ["a", "a", "b"], "year": [2020, 2021, 2021], "sales": [1.0, 2.0, 5.0]}
+    ... )
+    >>> pn.Panel(frame, unit="firm", time="year")
+    Panel of 2 units (firm) and 2 periods (year 2020 to 2021, step 1)
+    3 rows, unbalanced: 1 absent
+    Columns: firm, year and sales
     """
 
     def __init__(
@@ -148,13 +204,49 @@ class Panel:
         return len(self._cells) == self.shape[0] * self.shape[1]
 
     def column(self, name: str) -> pd.Series:
-        """A column of the frame; an unknown name is refused."""
+        """A column of the frame.
+
+        Parameters
+        ----------
+        name : str
+            The column's name. An unknown name is refused, with the nearest match.
+
+        Returns
+        -------
+        Series
+            One value for each row of `frame`.
+
+        Examples
+        --------
+        >>> import panelnb as pn
+        >>> panel = pn.datasets.load("cigarettes")
+        >>> len(panel.column("sales"))
+        1380
+        """
         if self.any_case and name not in self.frame:
             name = in_any_case(name, self.frame.columns)
         return _column(self.frame, name)
 
     def scatter(self, values: Array) -> Array:
-        """One value for each row of the frame, laid out as a unit-by-period grid."""
+        """Lay out one value for each row of the frame as a unit-by-period grid.
+
+        Parameters
+        ----------
+        values : array of float
+            The values, in the order of the rows of `frame`.
+
+        Returns
+        -------
+        ndarray
+            A row for each unit and a column for each period, NaN where the frame has no row.
+
+        Examples
+        --------
+        >>> import panelnb as pn
+        >>> panel = pn.datasets.load("cigarettes")
+        >>> panel.scatter(panel.frame.price / panel.frame.cpi).shape
+        (46, 30)
+        """
         if self._is_grid:
             return np.array(values, dtype=float).reshape(self.shape)
         grid = np.full(self.shape, np.nan)
@@ -162,26 +254,110 @@ class Panel:
         return grid
 
     def grid(self, name: str) -> Array:
-        """A numeric column as a unit-by-period grid, NaN where it is missing."""
+        """A numeric column as a unit-by-period grid.
+
+        Parameters
+        ----------
+        name : str
+            The column's name. Text and infinite values in it are refused, with their row.
+
+        Returns
+        -------
+        ndarray
+            A row for each unit and a column for each period, NaN where the value is missing.
+
+        Examples
+        --------
+        >>> import panelnb as pn
+        >>> panel = pn.datasets.load("cigarettes")
+        >>> panel.grid("sales")[0, :3].tolist()
+        [93.9, 95.4, 98.5]
+        """
         return self.scatter(_numbers(self, name))
 
     def categories(self, name: str) -> tuple[Array, pd.Index]:
-        """A grid of a column's category numbers, NaN where it is missing, and the categories."""
+        """A column of any type as a grid of category numbers.
+
+        Parameters
+        ----------
+        name : str
+            The column's name.
+
+        Returns
+        -------
+        codes : ndarray
+            For each unit and period, the place of its value in `levels`; NaN where it is missing.
+        levels : Index
+            The column's distinct values, sorted.
+
+        Examples
+        --------
+        >>> import panelnb as pn
+        >>> codes, levels = pn.datasets.load("production").categories("region")
+        >>> codes.shape, len(levels)
+        ((48, 17), 9)
+        """
         codes, levels = pd.factorize(self.column(name), sort=True)
         return self.scatter(np.where(codes < 0, np.nan, codes)), levels
 
     def with_frame(self, frame: pd.DataFrame) -> "Panel":
-        """A panel of other rows or columns, with this one's unit, time and step."""
+        """A panel of other rows or columns, with this one's unit, time and step.
+
+        Parameters
+        ----------
+        frame : DataFrame
+            The new data, with this panel's unit and time columns.
+
+        Returns
+        -------
+        Panel
+            A new panel. This one is not changed.
+
+        Examples
+        --------
+        >>> import panelnb as pn
+        >>> panel = pn.datasets.load("cigarettes")
+        >>> panel.with_frame(panel.frame.query("year >= 80")).shape
+        (46, 13)
+        """
         panel = Panel(frame, self.unit, self.time, step=self._step)
         panel.notes, panel.any_case = list(self.notes), self.any_case
         return panel
 
     def plot_coverage(self) -> "Figure":
-        """Which unit has a row in which period."""
+        """Draw which unit has a row in which period.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A map of the rows that are present.
+
+        Examples
+        --------
+        >>> import panelnb as pn
+        >>> figure = pn.datasets.load("growth").plot_coverage()
+        """
         return plot_coverage(self.mask, self.calendar)
 
     def plot_series(self, columns: str | Iterable[str] | None = None) -> "Figure":
-        """Each unit's series and their mean, by default for the first nine numeric columns."""
+        """Draw each unit's series, and their mean.
+
+        Parameters
+        ----------
+        columns : str or list of str, optional
+            The numeric columns to draw; by default the first nine.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A plot for each column.
+
+        Examples
+        --------
+        >>> import panelnb as pn
+        >>> panel = pn.datasets.load("cigarettes")
+        >>> figure = panel.plot_series(["sales", "price"])
+        """
         numeric = (
             self.frame.drop(columns=[self.unit, self.time]).select_dtypes("number").columns[:9]
         )
@@ -193,7 +369,25 @@ class Panel:
         return plot_series({name: self.grid(name) for name in names}, self.periods)
 
     def complete(self, columns: Iterable[str] = ()) -> "Panel":
-        """The units that have a row, and a value of each of `columns`, in every period."""
+        """Keep the units that have a row in every period.
+
+        Parameters
+        ----------
+        columns : str or list of str, optional
+            Columns of which a unit must also have a value in every period.
+
+        Returns
+        -------
+        Panel
+            A balanced panel of those units. If there are none, `PanelError` is raised.
+
+        Examples
+        --------
+        >>> import panelnb as pn
+        >>> panel = pn.datasets.load("cigarettes")
+        >>> panel.with_frame(panel.frame.iloc[1:]).complete().shape
+        (45, 30)
+        """
         names = [columns] if isinstance(columns, str) else columns
         present = [self.mask, *(~np.isnan(self.categories(name)[0]) for name in names)]
         kept = self.units[np.all(present, axis=(0, 2))]

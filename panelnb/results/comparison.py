@@ -84,23 +84,112 @@ def _fact_rows(fits: Sequence[Result]) -> list[list[str]]:
 # %% ../../nbs/results/comparison.ipynb #97ae95c6
 @dataclass(frozen=True, repr=False, kw_only=True)
 class Comparison(Table):
-    """Fits side by side, with `to_text`, `to_html`, `to_markdown`, `to_latex` and `plot`."""
+    """Fits side by side, as `compare` returns them.
+
+    It shows itself as a table. `to_text`, `to_html`, `to_markdown` and `to_latex` write the
+    table out, `tidy` gives its numbers and `plot` draws them.
+
+    Attributes
+    ----------
+    fits : mapping of str to Result
+        Each fit under the label of its column.
+    header : list of str
+        The heads of the columns.
+    blocks : list
+        The rows of text: a block of coefficients, and a block of facts about the fits.
+    notes : list of str
+        The lines under the table.
+    """
 
     fits: Mapping[str, Result]
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """A row for each fit and coefficient."""
+        """The estimates of all fits, at full precision.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The confidence level of the intervals, between 0 and 1.
+
+        Returns
+        -------
+        DataFrame
+            A row for each `fit` and `term`, with the columns `estimate`, `std_error`, `z`,
+            `p_value`, `lower` and `upper`.
+
+        Examples
+        --------
+        >>> import panelnb as pn
+        >>> panel = pn.datasets.load("cigarettes")
+        >>> formula = "log(sales) ~ log(price/cpi)"
+        >>> table = pn.compare(pn.fe(formula, panel), pn.ccep(formula, panel))
+        >>> table.tidy().index.tolist()
+        [('FE', 'log(price/cpi)'), ('CCEP', 'log(price/cpi)')]
+        """
         return _tidy(self.fits, level)
 
     def plot(self, level: float = 0.95) -> "Figure":
-        """A panel for each coefficient, with every fit's estimate and interval."""
+        """Draw every fit's estimate and interval.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The confidence level of the intervals, between 0 and 1.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A plot for each coefficient.
+
+        Examples
+        --------
+        >>> import panelnb as pn
+        >>> panel = pn.datasets.load("cigarettes")
+        >>> formula = "log(sales) ~ log(price/cpi)"
+        >>> table = pn.compare(pn.fe(formula, panel), pn.ccep(formula, panel))
+        >>> figure = table.plot()
+        """
         return plot_comparison(_by_term(self.fits, level), level)
 
 
 def compare(
     *fits: Result | Sequence[Result] | Mapping[str, Result], digits: int = 3, stars: bool = True
 ) -> Comparison:
-    """Set fits side by side. Give them in turn, in a list, or in a dictionary that names them."""
+    """Set fits side by side.
+
+    A regressor has one row, however each formula spells it. The fits need not share a sample:
+    the rows under the coefficients give the size of each.
+
+    Parameters
+    ----------
+    *fits : Result, list of Result, or dict of str to Result
+        The fits, one after another, in a list, or in a dictionary whose keys head the columns.
+        Without a dictionary, each column takes its estimator's name.
+    digits : int, default 3
+        The number of decimals of the estimates and standard errors.
+    stars : bool, default True
+        Whether to mark p-values below 0.1, 0.05 and 0.01 with one, two and three stars.
+
+    Returns
+    -------
+    Comparison
+        A table that shows itself, and has `to_text`, `to_html`, `to_markdown`, `to_latex`,
+        `tidy` and `plot`.
+
+    See Also
+    --------
+    specification_curve : One model under many estimators and settings.
+
+    Examples
+    --------
+    >>> import panelnb as pn
+    >>> panel = pn.datasets.load("cigarettes")
+    >>> formula = "log(sales) ~ log(price/cpi)"
+    >>> table = pn.compare(pn.fe(formula, panel), pn.ccep(formula, panel))
+    >>> list(table.fits)
+    ['FE', 'CCEP']
+    >>> latex = table.to_latex()
+    """
     check_count("digits", digits, least=1)
     check_flag("stars", stars)
     given = fits[0] if len(fits) == 1 and isinstance(fits[0], Mapping | list | tuple) else fits

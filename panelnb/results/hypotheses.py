@@ -30,7 +30,40 @@ def format_pvalue(pval: float) -> str:
 
 @dataclass(frozen=True, repr=False)
 class HypothesisTest:
-    """A test's statistic, degrees of freedom (None if it is normal), p-value, null and notes."""
+    """The outcome of a test.
+
+    The library's tests return one. `str` gives the statistic and its p-value in one line, and
+    the full display adds the name, the null hypothesis and the notes.
+
+    Attributes
+    ----------
+    name : str
+        The name of the test.
+    null : str
+        The null hypothesis, in words.
+    stat : float
+        The test statistic.
+    df : int or None
+        The degrees of freedom of a chi-squared statistic; None if the statistic is normal.
+    pval : float
+        The p-value. A small one speaks against the null hypothesis.
+    notes : tuple of str
+        What to bear in mind when reading this test on these data.
+
+    See Also
+    --------
+    Result.wald_test : Test restrictions on coefficients.
+    cd_test : Test for dependence between units.
+    slope_test : Test whether all units have the same slopes.
+
+    Examples
+    --------
+    >>> import panelnb as pn
+    >>> fit = pn.fe("log(gsp) ~ log(pc) + log(emp)", pn.datasets.load("production"))
+    >>> test = fit.wald_test("log(pc) = log(emp)")
+    >>> test.df, test.pval < 0.05
+    (1, True)
+    """
 
     name: str
     null: str

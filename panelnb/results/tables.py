@@ -86,7 +86,13 @@ class Table:
     notes: Sequence[str] = ()
 
     def to_text(self) -> str:
-        """The table in aligned columns."""
+        """Write the table as plain text.
+
+        Returns
+        -------
+        str
+            Aligned columns, followed by the notes.
+        """
         rows = [self.header, *(row for block in self.blocks for row in block)]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
 
@@ -101,7 +107,13 @@ class Table:
         return "\n".join(lines + [textwrap.fill(note, WIDTH) for note in self.notes])
 
     def to_html(self) -> str:
-        """The table as HTML that needs no style sheet."""
+        """Write the table as HTML.
+
+        Returns
+        -------
+        str
+            A table element that needs no style sheet, followed by the notes. Every cell is escaped.
+        """
 
         def line(row: Sequence[str], tag: str, ruled: bool) -> str:
             style = "padding:2px 10px;" + "border-bottom:1px solid #888;" * ruled
@@ -125,14 +137,26 @@ class Table:
         )
 
     def to_markdown(self) -> str:
-        """The table as a Markdown pipe table."""
+        """Write the table as Markdown.
+
+        Returns
+        -------
+        str
+            A pipe table, followed by the notes. Every cell is escaped.
+        """
         rows = [self.header, *(row for block in self.blocks for row in block)]
         lines = ["| " + " | ".join(escape_markdown(c.strip()) for c in row) + " |" for row in rows]
         lines.insert(1, "|:--|" + "--:|" * (len(self.header) - 1))
         return "\n\n".join(["\n".join(lines), *map(escape_markdown, self.notes)])
 
     def to_latex(self) -> str:
-        """The table as a LaTeX tabular, which needs the booktabs package."""
+        """Write the table as LaTeX.
+
+        Returns
+        -------
+        str
+            A tabular that needs the booktabs package, followed by the notes. Every cell is escaped.
+        """
 
         def lines(block: Rows) -> str:
             return "\n".join(" & ".join(escape_latex(c.strip()) for c in r) + r" \\" for r in block)
