@@ -13,6 +13,12 @@ EXPORT = re.compile(r"^#\|\s*export", re.MULTILINE)
 MODULE = re.compile(r"^#\|\s*default_exp\s+(\S+)", re.MULTILINE)
 
 
+def pytest_configure(config):
+    """Run a notebook that is named on the command line, although notebooks are slow."""
+    if config.option.markexpr == "not slow" and any(arg.endswith(".ipynb") for arg in config.args):
+        config.option.markexpr = ""
+
+
 def pytest_collect_file(parent, file_path):
     if file_path.suffix == ".ipynb":
         return NotebookFile.from_parent(parent, path=file_path)
@@ -20,7 +26,9 @@ def pytest_collect_file(parent, file_path):
 
 class NotebookFile(pytest.File):
     def collect(self):
-        yield NotebookRun.from_parent(self, name="examples")
+        examples = NotebookRun.from_parent(self, name="examples")
+        examples.add_marker(pytest.mark.slow)
+        yield examples
 
 
 class NotebookRun(pytest.Item):

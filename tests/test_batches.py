@@ -34,6 +34,7 @@ def in_a_folder_with_data(tmp_path, monkeypatch, panel):
     Path("model.yaml").write_text(CONFIG)
 
 
+@pytest.mark.slow
 def test_flags_override_the_yaml_file_and_tables_are_saved(panel):
     flags = ["--effects", "unit", "--formula", "y ~ L(y) + x1 + `=cmd`", "--stress-test", "3"]
     assert main(["report", "--config", "model.yaml", *flags]) == 0
@@ -60,6 +61,7 @@ def test_flags_override_the_yaml_file_and_tables_are_saved(panel):
     subprocess.run(["pdflatex", "-halt-on-error", "all.tex"], check=True, stdin=subprocess.DEVNULL)
 
 
+@pytest.mark.slow
 def test_a_batch_goes_on_after_a_failure(capsys, panel):
     assert (
         main(
@@ -95,6 +97,7 @@ def test_a_batch_goes_on_after_a_failure(capsys, panel):
     assert capsys.readouterr().err.count("failed") == 2
 
 
+@pytest.mark.slow
 def test_a_template_runs_under_plain_papermill(capsys, monkeypatch, tmp_path):
     kernel = tmp_path / "jupyter/kernels/here"
     kernel.mkdir(parents=True)
@@ -122,6 +125,7 @@ def test_a_template_runs_under_plain_papermill(capsys, monkeypatch, tmp_path):
     assert "CCEPbc estimates" in Path("out.ipynb").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_the_replicate_command():
     assert (
         main(
@@ -190,6 +194,7 @@ def test_a_batch_keeps_an_index_page_of_the_users():
     assert Path("index.html").read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_the_bank_capital_study(dataset, capsys):
     banks = dataset("bank_capital")
     assert main(["study"]) == 0 and "bank_capital: " in capsys.readouterr().out

@@ -21,6 +21,7 @@ import panelnb as pn
 
 playwright = pytest.importorskip("playwright.sync_api")
 expect = playwright.expect
+pytestmark = pytest.mark.slow
 
 BANKS = "CAR ~ L(CAR) + size + ROA + liquidity"
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]

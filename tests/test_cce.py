@@ -158,6 +158,7 @@ def test_the_one_factor_correction_solves_its_literal_equations():
     np.testing.assert_allclose(theta - psi * np.array([1, -zeta]), pn.ccep(SHORT, panel).params)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("correction", ["analytic", "one-factor"])
 def test_each_sandwich_agrees_with_the_bootstrap(correction):
     fit = partial(pn.ccep, SHORT, de_vos_panel(300, 20, rho=0.6), correction=correction)
@@ -170,6 +171,7 @@ def test_partial_corrections_warn_of_their_intervals(estimator, correction, pane
     assert "too narrow" in estimator(DYNAMIC, panel, correction=correction).notes[0]
 
 
+@pytest.mark.slow
 def test_table_1_at_100_units_and_20_periods():
     fits = {"CCEP": partial(pn.ccep, SHORT), "bc": partial(pn.ccep, SHORT, correction="analytic")}
     scores = scorecard(experiment(partial(de_vos_panel, 100, 20), fits, {"L(y)": 0.8}, 1000)).loc[

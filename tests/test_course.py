@@ -56,6 +56,7 @@ def build(root, text, listed=("index",), **environment):
     return subprocess.run(command, capture_output=True, text=True, env=os.environ | environment)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "listed", "culprit"),
     [
@@ -73,6 +74,7 @@ def test_a_faulty_site_fails_and_leaves_the_earlier_one(text, listed, culprit, t
     assert "<math" in (tmp_path / "_site/nbs/index.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_quarto_is_used_where_it_is_installed(tmp_path):
     stand_in = tmp_path / "quarto"
     stand_in.write_text(
@@ -85,6 +87,7 @@ def test_quarto_is_used_where_it_is_installed(tmp_path):
     assert "Fine." in (tmp_path / "_site/index.md").read_text()
 
 
+@pytest.mark.slow
 def test_the_benchmark_runs_and_checks_its_peer(tmp_path):
     subprocess.run(
         [sys.executable, TOOLS / "benchmark.py", "--quick", "-o", tmp_path / "run.json"], check=True

@@ -100,6 +100,7 @@ def test_estimators_take_every_rule(rule):
     assert FACTOR_RULES[rule] in str(fits[0]) and fits[3].plot_scree().axes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", [partial(pn.ife, factors=2, start="ols"), pn.iv2, pn.ivmg])
 def test_the_slope_test_has_its_size_after_factors_that_averages_cannot_see(estimator):
     tests = [pn.slope_test(estimator(STATIC, factor_panel(60, 40, seed=s))) for s in range(100)]

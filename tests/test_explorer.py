@@ -9,6 +9,7 @@ from panelnb.simulation.factor_panels import factor_panel
 DYNAMIC = "y ~ L(y) + x1 + x2"
 
 
+@pytest.mark.slow
 def test_any_setting_gives_its_call_or_its_reason(panel):
     explorer, rng, fitted = pn.explore(panel, DYNAMIC), np.random.default_rng(0), 0
     for name in rng.choice([*explorer.controls, *["estimator"] * 4], size=80):

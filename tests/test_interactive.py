@@ -188,6 +188,7 @@ def test_ipc_notes_a_missed_group():
     assert any("may have been missed" in note for note in fit.notes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("N", "T", "published"), [(40, 40, 0.341), (80, 80, 0.661), (40, 160, 0.835)]
 )
@@ -202,6 +203,7 @@ def test_selection_rates_of_peng_et_als_table_1(N, T, published):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("spread", "published"), [(0, 0.055), (0.2, 0.062)])
 def test_size_of_the_wald_and_lm_tests_in_cui_et_als_table_2(spread, published):
     wald, lm, lm_fe = [], [], []

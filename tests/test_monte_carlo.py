@@ -74,6 +74,7 @@ def test_a_worker_has_one_blas_thread(workers):
         assert [pool["num_threads"] for pool in threadpool_info()] == before
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_a_dask_cluster_that_loses_a_worker_gives_the_same_numbers(serial, tmp_path):
     distributed = pytest.importorskip("distributed")
@@ -120,6 +121,7 @@ print(done.estimates.estimate.tolist())
 """
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes(serial, tmp_path):
     command = [sys.executable, "-c", STALLING % SMALL]
     with subprocess.Popen([*command, "stall"], cwd=tmp_path, stderr=subprocess.DEVNULL) as first:

@@ -73,6 +73,7 @@ def committed():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("paper", "table", "N", "T", "estimators"),
     [
@@ -93,6 +94,7 @@ def test_a_rerun_gives_the_committed_figures(paper, table, N, T, estimators, com
     assert ((both.ours - both.ours_committed).abs() <= 0.3 * both.error).all()
 
 
+@pytest.mark.slow
 def test_every_block_and_column_of_every_table_runs():
     figures = published_figures()
     assert not figures.duplicated(KEYS).any()
@@ -109,6 +111,7 @@ def test_every_block_and_column_of_every_table_runs():
     assert (done.ours.isna() == ((done.paper == "de_vos") & (done.statistic == "size"))).all()
 
 
+@pytest.mark.slow
 def test_the_printed_design_of_norkute_et_al_does_not_give_their_table():
     cell = {"n_units": 50, "n_periods": 25, "estimators": "IVMGb", "replications": 100}
     z = [
@@ -120,6 +123,7 @@ def test_the_printed_design_of_norkute_et_al_does_not_give_their_table():
     assert abs(z[0]) < 3 and z[1] < -5
 
 
+@pytest.mark.slow
 def test_the_stress_test_recovers_the_ranking_of_norkute_et_als_table_4():
     # With different slopes, pooling biases the persistence upwards, and IVMG has the least RMSE.
     draw = pn.designs.norkute(100, 100, heterogeneous=True, loading_correlation=0.5)
@@ -175,6 +179,7 @@ def test_the_stress_test_states_its_limit_and_refuses_what_it_cannot_simulate(pa
         )
 
 
+@pytest.mark.slow
 def test_the_printed_design_and_rule_of_peng_et_al_do_not_give_their_table():
     cell = {"n_units": 40, "n_periods": 80, "estimators": "IPC", "replications": 150}
     z = [

@@ -27,6 +27,7 @@ def page():
     return Path("report.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_the_default_report(cigarettes, tmp_path, monkeypatch):
     # A stray kernel called python3 must not be used.
     stray = tmp_path / "jupyter" / "kernels" / "python3"
@@ -44,6 +45,7 @@ def test_the_default_report(cigarettes, tmp_path, monkeypatch):
     assert all(cell.execution_count for cell in cells if cell.cell_type == "code")
 
 
+@pytest.mark.slow
 def test_a_users_file_with_markup_in_its_names(panel):
     name = '<script>"a" {b} $c$ \\ é'
     panel.frame.rename(columns={"x1": name}).to_csv("my {data}.csv", index=False)
@@ -56,6 +58,7 @@ def test_a_users_file_with_markup_in_its_names(panel):
     assert name in html.unescape(re.sub("</?span>", "", page()))
 
 
+@pytest.mark.slow
 def test_an_estimator_that_cannot_run_is_listed(panel, capsys):
     panel.frame.drop(index=30).to_csv("holes.csv", index=False)
     assert (
@@ -100,6 +103,7 @@ def test_bad_input_fails_in_one_line_before_a_kernel(
     assert culprit in line and page() == "earlier"
 
 
+@pytest.mark.slow
 def test_the_temperature_study(dataset):
     dataset("temperature")
     assert main(["study", "temperature", "-p", "draws", "199", "-o", "report.html"]) == 0
@@ -109,6 +113,7 @@ def test_the_temperature_study(dataset):
     assert "1975-2000" in page() and "of the 15 coefficients" not in page()
 
 
+@pytest.mark.slow
 def test_the_house_price_study(dataset):
     dataset("house_prices")
     assert main(["study", "house_prices", "-o", "report.html"]) == 0
@@ -116,6 +121,7 @@ def test_the_house_price_study(dataset):
     assert [figure for figure in [*figures, "3.985", "2.541"] if figure not in page()] == []
 
 
+@pytest.mark.slow
 def test_returns_to_scale_on_the_bundled_data():
     pn.study("returns_to_scale", draws=20, output="report.html")
     panel, inputs = pn.datasets.load("production"), "log(pc) + log(emp) + log(pcap)"
@@ -123,6 +129,7 @@ def test_returns_to_scale_on_the_bundled_data():
     assert f"estimated at {total:.2f}" in page() and "not public" in page()
 
 
+@pytest.mark.slow
 def test_returns_to_scale_of_a_users_cost_function(panel):
     panel.frame.to_csv("costs.csv", index=False)
     model = {"formula": "y ~ x1 + x2 + z", "kind": "cost", "scale_terms": ["x1", "x2"]}
@@ -156,6 +163,7 @@ def test_a_study_checks_its_parameters_before_a_kernel(arguments, culprit, capsy
     assert culprit in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_failure_in_the_kernel_leaves_an_earlier_report():
     Path("report.html").write_text("earlier")
     with pytest.raises(pn.PanelError, match="'wage'"):

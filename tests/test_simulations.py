@@ -10,6 +10,8 @@ from panelnb.simulation.experiments import experiment, scorecard
 from panelnb.simulation.factor_panels import factor_panel
 from panelnb.simulation.paper_designs import norkute_panel
 
+pytestmark = pytest.mark.slow
+
 DYNAMIC = "y ~ L(y) + x1 + x2"
 R = 400
 

@@ -127,6 +127,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_bias_and_size_with_holes(name):
     design, estimator, truth = CASES[name]
