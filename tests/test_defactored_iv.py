@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from numpy.linalg import inv
+from numpy.linalg import inv, pinv
+from scipy import stats
 
 import panelnb as pn
 from panelnb.simulation.factor_panels import factor_panel
@@ -87,7 +88,9 @@ def test_iv2_equals_the_literal_formulas(case, step, panel):
     np.testing.assert_allclose(fit.params, literal[step][0], rtol=1e-8)
     np.testing.assert_allclose(fit.cov, literal[step][1], rtol=1e-7)
     if step != "first":
+        df = len(fit.instruments) - len(fit.params)
         assert fit.j_test.stat == pytest.approx(literal["J"], rel=1e-7)
+        assert fit.j_test.pval == pytest.approx(stats.chi2.sf(literal["J"], df), rel=1e-6)
 
 
 @pytest.mark.parametrize("case", ["static", "dynamic", "ardl(2, 1)"])
@@ -105,6 +108,76 @@ def test_ivmg_equals_the_literal_formulas(case, panel):
     fit = pn.ivmg(formula, panel, factors_x=2, **options)
     np.testing.assert_allclose([fit.unit_params, fit.unit_std_errors], [estimates, errors], 1e-7)
     np.testing.assert_allclose(fit.cov, np.cov(estimates, rowvar=False) / 40, rtol=1e-7)
+
+
+def first_stage(W, Z):
+    """Shea's partial R-squared of the first regressor, and the regression behind its F.
+
+    That is the regression, on Z, of the residual from 2SLS of this regressor on the others
+    (Sanderson and Windmeijer 2016). W and Z have observations in rows.
+    """
+    fitted = Z @ inv(Z.T @ Z) @ Z.T @ W
+    own, own_fitted = (A[:, 0] - A[:, 1:] @ pinv(A[:, 1:]) @ A[:, 0] for A in (W, fitted))
+    residual = W[:, 0] - W[:, 1:] @ pinv(fitted[:, 1:]) @ W[:, 0]
+    slopes = pinv(Z) @ residual
+    partial_r2 = (own @ own_fitted) ** 2 / ((own @ own) * (own_fitted @ own_fitted))
+    return partial_r2, slopes, residual - Z @ slopes
+
+
+def test_the_first_stage_and_the_factors_share_of_iv2(panel):
+    formula, _, *layout = CASES["dynamic"]
+    fit = pn.iv2(formula, panel, factors_x=2, factors_u=2)
+    y, W, Z = literal_arrays(panel, *layout)
+    first, _ = literal_iv2(y, W, Z, count=2)["first"]
+    M = annihilator([(y - W @ first).T], 2)
+    errors = y - W @ fit.params.to_numpy()
+    assert fit.factor_share == pytest.approx(1 - np.sum((errors @ M) ** 2) / np.sum(errors**2))
+
+    for place, name in enumerate(fit.params.index):
+        stacked_W = np.vstack(M @ np.roll(W, -place, axis=-1))
+        stacked_Z = np.vstack(M @ Z)
+        partial_r2, slopes, left = first_stage(stacked_W, stacked_Z)
+        scores = np.einsum("itl,it->il", M @ Z, left.reshape(y.shape))
+        influence = scores @ inv(stacked_Z.T @ stacked_Z)
+        F = slopes @ inv(influence.T @ influence) @ slopes / (6 - 3 + 1)
+        assert fit.first_stage.partial_r2[name] == pytest.approx(partial_r2)
+        assert fit.first_stage.f_stat[name] == pytest.approx(F)
+
+
+def test_the_first_stage_of_ivmg_is_the_median_units(panel):
+    formula, _, regressors, sets, lost = CASES["dynamic"]
+    M = annihilator([column(panel, name, 0, lost) for name in X], 2)
+    _, W, Z = literal_arrays(panel, regressors, sets, lost)
+    df = 22 - 1 - 2 - 6  # the periods, less the intercept, factors and instruments
+    by_unit = []
+    for W_i, Z_i in zip(M @ W, M @ Z, strict=True):
+        partial_r2, slopes, left = first_stage(W_i, Z_i)
+        F = np.sum((Z_i @ slopes) ** 2) / (6 - 3 + 1) / (left @ left / df)
+        by_unit.append([partial_r2, F])
+    ours = pn.ivmg(formula, panel, factors_x=2).first_stage.loc["L(y)", ["partial_r2", "f_stat"]]
+    np.testing.assert_allclose(ours, np.median(by_unit, axis=0))
+
+
+def test_standardizing_serves_only_to_find_the_factors(panel):
+    y, x1, x2, z = (column(panel, name, 0, 0) for name in ["y", *X, "z"])
+    M = annihilator([stats.zscore(series, axis=1) for series in (x1, x2, z)], 2)
+    theta, _ = literal_iv2(y.T, np.transpose([x1, x2]), np.transpose(M @ [x1, x2, z]), 2)["optimal"]
+    counts = {"factors_x": 2, "factors_u": 2}
+    fit = pn.iv2("y ~ x1 + x2", panel, instruments=[*X, "z"], standardize=True, **counts)
+    np.testing.assert_allclose(fit.params, theta)
+
+
+def test_all_lags_take_the_largest_count_of_any():
+    # A second factor lives in the first period alone, which only the lagged block contains.
+    panel = factor_panel(100, 30, factors_x=1)
+    shock = 6 * np.random.default_rng(0).normal(size=100)[panel.frame.unit - 1]
+    panel = panel.with_frame(
+        panel.frame.assign(x1=panel.frame.x1 + shock * (panel.frame.time == 1))
+    )
+    later = panel.with_frame(panel.frame.query("time > 1"))
+    assert pn.iv2("y ~ x1", later).factor_counts["instruments"] == 1
+    fit = pn.iv2("y ~ x1", panel, instrument_lags=1)
+    assert fit.params.equals(pn.iv2("y ~ x1", panel, instrument_lags=1, factors_x=2).params)
 
 
 def test_a_lag_stored_as_a_column_is_not_its_own_instrument(panel):
