@@ -84,7 +84,10 @@ website:
           - nbs/simulation/paper_designs.ipynb
           - nbs/simulation/draws.ipynb
           - nbs/simulation/scores.ipynb
+          - nbs/simulation/labels.ipynb
           - nbs/simulation/store.ipynb
+          - nbs/simulation/repeating.ipynb
+          - nbs/simulation/resuming.ipynb
           - nbs/simulation/calibration.ipynb
           - nbs/simulation/paper_tables.ipynb
           - nbs/simulation/paper_columns.ipynb

@@ -17,7 +17,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import panelnb as pn
-from panelnb.simulation.factor_panels import factor_panel
+from panelnb.simulation.factor_panels import factor_panel, with_holes
 
 SMALL = {"n_units": 20, "n_periods": [10, 12], "replications": 45}
 run = partial(pn.monte_carlo, "de_vos", ["ccep", "ccepbc"], **SMALL)
@@ -50,6 +50,7 @@ def test_the_scores_are_those_of_the_estimates(serial):
     )
 
 
+@pytest.mark.slow
 def test_two_workers_give_the_same_numbers(serial):
     assert_same(run(workers=2), serial)
 
@@ -60,7 +61,7 @@ def test_a_cell_does_not_depend_on_the_others_but_on_the_seed(serial):
     assert not np.isin(run(n_periods=12, seed=1, replications=3).estimates.estimate, own).any()
 
 
-@pytest.mark.parametrize("workers", [1, 2])
+@pytest.mark.parametrize("workers", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_a_worker_has_one_blas_thread(workers):
     def threads(draw):
         return pn.Estimates(
@@ -129,7 +130,8 @@ def test_a_killed_run_resumes(serial, tmp_path):
             time.sleep(0.1)
         first.kill()
     again = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
-    assert again.stderr.split() == ["13"] * 45
+    # One replication of the saved cell is checked, and the other cell is run.
+    assert again.stderr.split() == ["11"] + ["13"] * 45
     assert (
         json.loads(again.stdout) == serial.estimates.query("estimator == 'CCEP'").estimate.tolist()
     )
@@ -154,8 +156,10 @@ def test_a_store_refuses_other_settings(tmp_path):
         with pytest.raises(pn.PanelError, match=f"{name} changed"):
             stored(with_effects("unit"), **changes)
     with pytest.raises(pn.PanelError, match="estimators changed"):
+        stored("fe")
+    with pytest.raises(pn.PanelError, match="does not repeat"):
         stored(with_effects("time"))
-    for content, phrase in [("{", "damaged"), ('{"format": 2}', "Upgrade")]:
+    for content, phrase in [("{", "damaged"), ('{"format": 3}', "Upgrade")]:
         for cell in (tmp_path / "cells").glob("cell-*"):
             cell.write_text(content)
         with pytest.raises(pn.PanelError, match=phrase):
@@ -168,7 +172,8 @@ def test_a_store_of_format_1_still_opens(tmp_path):
     content = json.loads(cell.read_text())
     content["estimates"][0][4] = 99.0  # a rerun would not give this
     cell.write_text(json.dumps(content))
-    done = pn.monte_carlo("cui", ["fe"], n_units=20, n_periods=10, replications=2, store=kept)
+    with pytest.warns(UserWarning, match="shown as it was saved"):
+        done = pn.monte_carlo("cui", ["fe"], n_units=20, n_periods=10, replications=2, store=kept)
     assert done.estimates.estimate.tolist() == [row[4] for row in content["estimates"]]
 
 
@@ -186,6 +191,7 @@ def test_failures_are_counted_and_mistakes_are_not():
         pn.monte_carlo(design, {"Broken": lambda panel: 1 / 0}, truth={"x1": 1})
 
 
+@pytest.mark.slow
 def test_selection_rates_and_plots():
     done = pn.monte_carlo("norkute", "iv2", n_units=[30, 100], n_periods=50, replications=10)
     assert set(done.rates.measure) == {
@@ -244,7 +250,7 @@ def test_a_store_sees_a_change_in_a_users_class(tmp_path):
 
     pn.monte_carlo(design, "fe", replications=2, store=tmp_path)
     Settings.spread = 0.5
-    with pytest.raises(pn.PanelError, match="design changed"):
+    with pytest.raises(pn.PanelError, match="does not repeat"):
         pn.monte_carlo(design, "fe", replications=2, store=tmp_path)
 
 
@@ -267,7 +273,7 @@ def test_a_store_sees_a_change_in_a_method_that_is_reached_through_self(tmp_path
             run({"Mine": estimator}, store=tmp_path / way)
     Scaled.scale = property(lambda self: 2)
     for way, estimator in ways.items():
-        with pytest.raises(pn.PanelError, match="estimators changed"):
+        with pytest.raises(pn.PanelError, match="does not repeat"):
             run({"Mine": estimator}, store=tmp_path / way)
 
 
@@ -288,3 +294,21 @@ def test_a_truth_or_estimates_without_names_are_refused():
         pn.monte_carlo("cui", "fe", n_units=20, n_periods=10, truth=[1, 3])
     with pytest.raises(pn.PanelError, match="params must give each number a name"):
         pn.Estimates([1.0])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("formula", ["y ~ x1 + x2", "y ~ L(y) + x1 + x2"])
+@pytest.mark.parametrize("holes", ["none", "rows", "values", "in the second cell"])
+def test_the_default_estimators_all_accept_the_panels(formula, holes):
+    def design(cell, seed):
+        panel = factor_panel(30, 25, seed=seed)
+        if holes == "rows" or (holes == "in the second cell" and cell == 2):
+            return with_holes(panel, seed)
+        if holes == "values":
+            return panel.with_frame(panel.frame.assign(x2=panel.frame.x2.drop(index=40)))
+        return panel
+
+    cells = [1, 2] if holes == "in the second cell" else 1
+    done = pn.monte_carlo(design, formula=formula, truth={"x1": 1}, replications=2, cell=cells)
+    assert done.failures.empty
+    assert ("IFEbc" if holes == "none" else "IFE") in set(done.scores.estimator)

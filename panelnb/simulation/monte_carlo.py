@@ -5,12 +5,13 @@
 # %% auto #0
 __all__ = ['Cell', 'BATCH', 'COLUMNS', 'DESIGNS', 'Experiment', 'run_cells', 'monte_carlo']
 
-# %% ../../nbs/simulation/monte_carlo.ipynb #ea41492d
+# %% ../../nbs/simulation/monte_carlo.ipynb #e0043c48
 import inspect
 import itertools
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,11 +23,13 @@ from ..base.errors import PanelError
 from ..base.wording import listed
 from ..data.panel import Panel, as_panel
 from ..data.sample import Model
-from ..estimators.registry import Estimators, read_estimators
+from ..estimators.registry import Estimators, read_estimators, suited
 from . import paper_designs
 from .draws import Draw, Estimates, read_estimates
+from .labels import digest, identity, outline
+from .resuming import NamedCell, SavedRun, name_cells
 from .scores import FIGURES, MonteCarlo, summarise_run
-from .store import Rows, Store, cell_key
+from .store import Rows, Store, saved_format
 
 # %% ../../nbs/simulation/monte_carlo.ipynb #3ee51e49
 Cell = dict[str, Any]
@@ -54,10 +57,12 @@ class Experiment:
     truth: Mapping[str, float] | None
     seed: int
     size: float
+    key: str | None = None  # of the seeds, in place of the digest of a cell's outline
 
     def draw(self, cell: Cell, number: int) -> Draw:
         """The data of one replication."""
-        sequence = np.random.SeedSequence([self.seed, int(cell_key(cell), 16), number])
+        key = self.key or digest(outline(cell))
+        sequence = np.random.SeedSequence([self.seed, int(key, 16), number])
         seed = int(sequence.generate_state(1)[0])
         made = self.design(**cell, seed=seed)
         if not isinstance(made, Draw):
@@ -92,11 +97,11 @@ class Experiment:
         ).all()
         return found if finite else "An estimate was not finite."
 
-    def run(self, place: int, cell: Cell, numbers: range) -> tuple[int, int, Rows]:
+    def run(self, place: int, cell: Cell, numbers: Sequence[int]) -> tuple[int, int, Rows]:
         """The cell's place, the first replication, and the rows of some replications."""
         from threadpoolctl import threadpool_limits
 
-        threadpool_limits(1)  # a worker has one core; the caller's own limit is restored by `_work`
+        threadpool_limits(1)  # a worker has one core; the caller restores its own limit
         rows: Rows = {"estimates": [], "measures": [], "failures": []}
         for number in numbers:
             draw = self.draw(cell, number)
@@ -119,7 +124,7 @@ class Experiment:
                 rows["measures"] += [
                     [number, label, name, float(x)] for name, x in found.measures.items()
                 ]
-        return place, numbers.start, rows
+        return place, numbers[0], rows
 
 # %% ../../nbs/simulation/monte_carlo.ipynb #04d330f4
 BATCH = 20
@@ -186,14 +191,22 @@ def _column(setting: str) -> str:
     return f"{setting}_setting" if setting.removesuffix("_se") in taken else setting
 
 
-def _label(value: object) -> object:
-    return (
-        value
-        if isinstance(value, int | float | str | np.generic)
-        else getattr(value, "__name__", None) or repr(value)
-    )
+def _rerun(experiment: Experiment, cell: Cell, key: str | None, numbers: list[int]) -> Rows:
+    """Some replications of a saved cell, computed in this process."""
+    from threadpoolctl import threadpool_limits
 
-# %% ../../nbs/simulation/monte_carlo.ipynb #634d992e
+    with threadpool_limits(1):
+        _, _, rows = replace(experiment, key=key).run(0, cell, numbers)
+    return rows
+
+# %% ../../nbs/simulation/monte_carlo.ipynb #70e40d24
+def _table(kind: str, grid: Sequence[NamedCell], done: Mapping[int, Rows]) -> pd.DataFrame:
+    """One kind of rows from all cells, each headed by its cell's labels."""
+    columns = [*map(_column, grid[0].labels), "replication", "estimator", *COLUMNS[kind]]
+    rows = [[*cell.labels.values(), *row] for at, cell in enumerate(grid) for row in done[at][kind]]
+    return pd.DataFrame(rows, columns=columns)
+
+
 def run_cells(
     experiment: Experiment,
     cells: Sequence[Cell],
@@ -205,33 +218,26 @@ def run_cells(
     """The estimates, measures and failures of all cells, from the store where it has them."""
     check_count("replications", replications, least=2)
     check_count("workers", 1 if workers is None else workers, least=1)
-    settings = vars(experiment) | {"replications": replications}
-    saved = None if store is None else Store(store, settings)
-    done = {place: rows for place, cell in enumerate(cells) if saved and (rows := saved.load(cell))}
+    grid = name_cells(cells)
+    saved = None
+    if store is not None:
+        settings = vars(experiment) | {"replications": replications}
+        del settings["key"]
+        saved = SavedRun(Store(store, settings), grid, partial(_rerun, experiment))
+    done = saved.finished() if saved else {}
     if waiting := {place: cell for place, cell in enumerate(cells) if place not in done}:
-        if saved:
-            saved.check_release()
-        for place, done[place] in _work(experiment, waiting, replications, workers, progress):
+        for place, rows in _work(experiment, waiting, replications, workers, progress):
+            done[place] = rows
             if saved:
-                saved.save(cells[place], done[place])
-    tables = []
-    for kind, columns in COLUMNS.items():
-        rows_of_kind = [
-            [*map(_label, cell.values()), *row]
-            for place, cell in enumerate(cells)
-            for row in done[place][kind]
-        ]
-        tables.append(
-            pd.DataFrame(
-                rows_of_kind,
-                columns=[*map(_column, cells[0]), "replication", "estimator", *columns],
-            )
-        )
-    if tables[0].empty:
-        raise PanelError(f"Every fit failed. The first reason: {tables[2]['reason'].iloc[0]}")
-    return [tables[0].astype({"std_error": float}), *tables[1:]]
+                saved.save(grid[place], rows)
+    estimates = _table("estimates", grid, done)
+    measures = _table("measures", grid, done)
+    failures = _table("failures", grid, done)
+    if estimates.empty:
+        raise PanelError(f"Every fit failed. The first reason: {failures['reason'].iloc[0]}")
+    return [estimates.astype({"std_error": float}), measures, failures]
 
-# %% ../../nbs/simulation/monte_carlo.ipynb #8966341a
+# %% ../../nbs/simulation/monte_carlo.ipynb #cf3a2c8d
 DESIGNS = {name: getattr(paper_designs, name) for name in ("norkute", "de_vos", "cui", "peng")}
 
 
@@ -241,18 +247,48 @@ def _read_cells(design: Callable[..., Any], settings: Mapping[str, Any]) -> list
     ]
     if not all(values):
         raise PanelError("A list of a design's settings is empty.")
-    cells = {
-        cell_key(cell): cell
-        for row in itertools.product(*values)
-        for cell in [dict(zip(settings, row, strict=True))]
-    }
+    distinct = [{identity(value): value for value in listed_values} for listed_values in values]
+    rows = itertools.product(*(found.values() for found in distinct))
     try:
         inspect.signature(design).bind(**settings, seed=0)
     except TypeError as error:
         raise PanelError(f"The design must take seed and the given settings: {error}.") from None
-    return list(cells.values())
+    return [dict(zip(settings, row, strict=True)) for row in rows]
 
 
+def _is_balanced(draw: Draw) -> bool:
+    """Whether the model's variables have no holes, beyond the periods that its lags take."""
+    if draw.formula is None:
+        return bool(draw.panel.mask.all())
+    model = Model(draw.formula, draw.panel, "unit")
+    grids = [model.grid(variable) for variable in (model.outcome, *model.regressors)]
+    present = np.logical_and.reduce(np.isfinite(grids))
+    return bool(present[np.ix_(present.any(axis=1), present.any(axis=0))].all())
+
+
+def _choose_estimators(
+    estimators: Estimators | None,
+    experiment: Experiment,
+    cells: Sequence[Cell],
+    store: str | Path | None,
+) -> Mapping[str, Callable[..., Any]]:
+    """The given estimators, or those that suit the first panel of every cell."""
+    first = experiment.draw(cells[0], 0)
+    model = None if first.formula is None else Model(first.formula, first.panel, "unit")
+    dynamic = model is not None and any(map(model.uses_past_outcome, model.regressors))
+    if estimators is None:
+        # The runs that wrote format 1 took every panel to be balanced.
+        taken_as_balanced = store is not None and saved_format(store) == 1
+        balanced = taken_as_balanced or all(
+            _is_balanced(experiment.draw(cell, 0)) for cell in cells
+        )
+        estimators = suited(dynamic, balanced)
+    chosen = read_estimators(estimators, dynamic)
+    if model is None and any("formula" in inspect.signature(f).parameters for f in chosen.values()):
+        raise PanelError("The design gives no model to fit. Pass formula='y ~ x'.")
+    return chosen
+
+# %% ../../nbs/simulation/monte_carlo.ipynb #90d70cc3
 def monte_carlo(
     design: str | Callable[..., Any] | None = None,
     /,
@@ -295,21 +331,15 @@ def monte_carlo(
         )
     if not callable(design):
         check_choice("design", design, list(DESIGNS))
-    function, size = design if callable(design) else DESIGNS[str(design)], round(1 - level, 12)
-    cells, experiment = (
-        _read_cells(function, settings),
-        Experiment(function, {}, formula, None if truth is None else dict(truth), seed, size),
+    function = design if callable(design) else DESIGNS[str(design)]
+    size = round(1 - level, 12)
+    cells = _read_cells(function, settings)
+    given_truth = None if truth is None else dict(truth)
+    experiment = Experiment(function, {}, formula, given_truth, seed, size)
+    chosen = _choose_estimators(estimators, experiment, cells, store)
+    experiment = replace(experiment, estimators=chosen)
+    estimates, measures, failures = run_cells(
+        experiment, cells, replications, workers, store, progress
     )
-    first = experiment.draw(cells[0], 0)
-    model = None if first.formula is None else Model(first.formula, first.panel, "unit")
-    chosen = read_estimators(
-        estimators, model is not None and any(map(model.uses_past_outcome, model.regressors))
-    )
-    if model is None and any("formula" in inspect.signature(f).parameters for f in chosen.values()):
-        raise PanelError("The design gives no model to fit. Pass formula='y ~ x'.")
-    tables = run_cells(
-        replace(experiment, estimators=chosen), cells, replications, workers, store, progress
-    )
-    return summarise_run(
-        tables[0], tables[1], tables[2], list(map(_column, settings)), replications, size, shift
-    )
+    columns = list(map(_column, settings))
+    return summarise_run(estimates, measures, failures, columns, replications, size, shift)

@@ -7,7 +7,7 @@ __all__ = ['PAPERS', 'KEYS', 'TERMS', 'published_figures', 'design_settings', 's
            'replicate_table', 'check_run']
 
 # %% ../../nbs/simulation/paper_tables.ipynb #7a193ae4
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -102,7 +102,7 @@ def select_figures(paper: str, **wanted: object) -> pd.DataFrame:
         figures = figures[known.str.casefold().isin([text.casefold() for text in texts])]
     return figures
 
-# %% ../../nbs/simulation/paper_tables.ipynb #5e9ab0bc
+# %% ../../nbs/simulation/paper_tables.ipynb #c5106cc0
 TERMS = {"rho": "L(y)", "beta": "x", "beta1": "x1", "beta2": "x2"}
 
 
@@ -130,7 +130,7 @@ def _our_figure(
 
 def _columns(
     paper: str, names: list[str], draws: int, as_printed: bool
-) -> dict[str, Callable[..., Any]]:
+) -> dict[str, "partial[Any]"]:
     functions: dict[str, tuple[Any, ...]] = {
         "norkute": (norkute_column,),
         "de_vos": (de_vos_column, draws),
@@ -141,6 +141,13 @@ def _columns(
     return {name: partial(function, name, *settings) for name in names}
 
 
+def _folder_name(paper: str, key: str, columns: Mapping[str, "partial[Any]"]) -> str:
+    """The store of one cell. Saved runs are found by this name, so its spelling is fixed."""
+    function = f"panelnb.simulation.paper_columns.{paper}_column"
+    spelled = {name: [function, column.args, {}] for name, column in columns.items()}
+    return f"{paper}-{key}-{cell_key(spelled)}"
+
+# %% ../../nbs/simulation/paper_tables.ipynb #52fddcfd
 def run_figures(
     figures: pd.DataFrame,
     replications: int,
@@ -164,9 +171,10 @@ def run_figures(
     groups = figures.groupby([figures["paper"], np.array(list(map(cell_key, designs)))], sort=False)
     for (paper, key), rows in tqdm(groups, "Cells", delay=1, leave=False):
         cell = designs[figures.index.get_loc(rows.index[0])]
-        draws = 150 * (cell["n_units"] <= bootstrap_up_to and (rows["statistic"] == "size").any())
-        columns = _columns(paper, sorted(rows["estimator"].unique()), int(draws), as_printed)
-        folder = None if store is None else Path(store, f"{paper}-{key}-{cell_key(columns)}")
+        bootstrapped = cell["n_units"] <= bootstrap_up_to and (rows["statistic"] == "size").any()
+        draws = 150 if bootstrapped else 0
+        columns = _columns(paper, sorted(rows["estimator"].unique()), draws, as_printed)
+        folder = None if store is None else Path(store, _folder_name(paper, key, columns))
         experiment = Experiment(DESIGNS[paper], columns, None, None, seed, 0.05)
         estimates, measures, failures = run_cells(
             experiment, [cell], replications, workers, folder, len(groups) == 1

@@ -260,9 +260,8 @@ def summarise_run(
         for _, own in scores.groupby("term", sort=False)
     ]
     about = f"{counted(replications, 'replication')}; Monte Carlo standard errors are in brackets."
-    about += f" Tests are at {100 * size:g}%, and power is against the truth {shift:+g}." * (
-        "power" in shown
-    )
+    if "power" in shown:
+        about += f" Tests are at {100 * size:g}%, and power is against the truth {shift:+g}."
     lines = [about, *notes]
     if estimates.groupby([*keys, "term"], dropna=False)["estimate"].nunique().max() == 1:
         lines.append("Every replication gave the same estimates. Does the design use its seed?")

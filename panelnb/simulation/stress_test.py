@@ -79,7 +79,8 @@ def stress_test(
     """
     check_level(level)
     check_count("seed", seed)
-    design, dynamic = calibrate(fit, factors), any(fit.sample.outcome_lags)
+    design = calibrate(fit, factors)
+    dynamic = any(fit.sample.outcome_lags)
     notes = [*design.facts, LIMIT]
     if estimators is None:
         own, lost = _as_fitted(fit)
@@ -87,7 +88,8 @@ def stress_test(
         estimators = {f"{fit.estimator} (as fitted)": own} | {
             k: f for k, f in others.items() if k != fit.estimator
         }
-        notes += [f"The fit's own estimator runs without its {', '.join(lost)}."] * bool(lost)
+        if lost:
+            notes.append(f"The fit's own estimator runs without its {', '.join(lost)}.")
     size = round(1 - level, 12)
     experiment = Experiment(design, read_estimators(estimators, dynamic), None, None, seed, size)
     estimates, measures, failures = run_cells(

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import stats
 
 import panelnb as pn
+from panelnb.simulation.factor_panels import factor_panel, with_holes
 
 NAMES = ["fe", "mg", "iv2", "ivmg", "ccep", "ccemg", "ife", "ipc", "ccepbc", "ifebc"]
 
@@ -24,6 +25,10 @@ def own_design(seed, shock=normal, **ignored):
     x = rng.normal(size=(12, 6))
     error = shock.rvs(x.shape, rng) if hasattr(shock, "rvs") else shock(rng, x.shape)
     return pn.Draw({"y": x + error, "x": x}, "y ~ x", {"x": 1.0})
+
+
+def unbalanced(seed):
+    return pn.Draw(with_holes(factor_panel(30, 25, seed=seed), seed), "y ~ x1 + x2", {"x1": 1.0})
 
 
 def own_estimator(formula, panel):
@@ -77,6 +82,7 @@ RUNS = {
         n_periods=[10, 12],
     ),
     "own": simulate(own_design, OWN),
+    "default_with_holes": simulate(unbalanced, None),
     "plain_settings": simulate(own_design, "fe", anything=PLAIN),
     "function_setting": simulate(own_design, "fe", shock=[normal, heavy, partial(heavy, df=3)]),
     "lambda_setting": simulate(own_design, "fe", shock=LAMBDAS),
