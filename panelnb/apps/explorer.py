@@ -16,7 +16,7 @@ from ..data.panel import Panel
 if TYPE_CHECKING:
     from panelnb.apps.explorer_widget import Explorer
 
-# %% ../../nbs/apps/explorer.ipynb #f9553510
+# %% ../../nbs/apps/explorer.ipynb #36da34c2
 def explore(
     panel: Panel | pd.DataFrame,
     formula: str | None = None,
@@ -24,14 +24,40 @@ def explore(
     estimator: str = "iv2",
     **options: Any,
 ) -> "Explorer":
-    """Controls for a model, beside its live results. Show the value in a Jupyter notebook.
+    """Make controls for a model, beside its live results, to show in a Jupyter notebook.
 
-    - `panel`: a `Panel`, or a frame with a (unit, time) MultiIndex.
-    - `formula`, `estimator`: where to start.
-    - `options`: starting values of the controls. One without a control is held fixed, for the
-      estimators that take it.
+    Parameters
+    ----------
+    panel : Panel or pandas.DataFrame
+        The data. A frame needs a (unit, time) index.
+    formula : str, optional
+        The model to start from, such as "y ~ L(y) + x"; by default a regression of the first
+        numeric column on the second.
+    estimator : str, default "iv2"
+        The name of the estimator to start from, such as "fe", "ccep" or "ife".
+    **options
+        Starting values of the controls, such as `factors=2`. An option without a control is
+        held fixed, for the estimators that take it.
 
-    The explorer has the current `fit`, the `call` that gives it, and the `pinned` fits.
+    Returns
+    -------
+    Explorer
+        The widget. It has the current `fit`, the Python `call` that gives it, the `controls` by
+        name, and the `pinned` fits, to which `pin()` adds the current one.
+
+    See Also
+    --------
+    specification_curve : Fit a whole grid of settings at once.
+    report : Write a page on the model.
+
+    Examples
+    --------
+    >>> import panelnb as pn
+    >>> cigarettes = pn.datasets.load("cigarettes")
+    >>> explorer = pn.explore(cigarettes, "log(sales) ~ log(price/cpi)", estimator="ife")
+    >>> explorer.controls["factors"].value = 2
+    >>> explorer.fit.factor_counts
+    {'residuals': 2}
     """
     from panelnb.apps.explorer_widget import Explorer
 

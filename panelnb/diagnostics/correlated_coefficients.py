@@ -72,12 +72,41 @@ def wald_statistic(
         cov = pooled_covariance("cluster", larger[1:], residuals, bread, dof=0).matrix
     return float(np.sum((whitener(cov[-len(L) :, -len(L) :]) @ theta[-len(L) :]) ** 2))
 
-# %% ../../nbs/diagnostics/correlated_coefficients.ipynb #3a65b78c
+# %% ../../nbs/diagnostics/correlated_coefficients.ipynb #77cadfb7
 def crc_test(fit: Result, degree: int = 2, *, kind: str = "lm") -> HypothesisTest:
-    """Test that the units' slopes are unrelated to their regressors, after `fe` or `ife`.
+    """Test whether the units' slopes are unrelated to their regressors.
 
-    `degree` is the number of powers of the regressors on which the slopes may depend, and the
-    test's degrees of freedom. `kind` is "lm" or "wald"; the LM test has the better size.
+    If they are unrelated, a pooled estimator of a static model estimates the mean slope even
+    though the slopes differ. A rejection speaks for a mean group.
+
+    Parameters
+    ----------
+    fit : Result
+        A fit of `fe` or `ife` with no lagged outcome. A fit of `ife` that has factors must be
+        on a balanced panel.
+    degree : int, default 2
+        The number of powers of the regressors on whose means the slopes may depend. It is also
+        the test's degrees of freedom.
+    kind : {"lm", "wald"}, default "lm"
+        The Lagrange multiplier test, or the Wald test, which fits the larger model. The first
+        has the better size.
+
+    Returns
+    -------
+    HypothesisTest
+        The chi-squared statistic `stat`, its degrees of freedom `df` and its p-value `pval`.
+
+    See Also
+    --------
+    slope_test : Test whether the slopes differ at all.
+
+    Examples
+    --------
+    >>> import panelnb as pn
+    >>> fit = pn.fe("log(gsp) ~ log(pc) + log(emp)", pn.datasets.load("production"))
+    >>> test = pn.crc_test(fit)
+    >>> test.name, test.df
+    ('LM test for correlated random coefficients', 2)
     """
     check_count("degree", degree, least=1)
     check_choice("kind", kind, ["lm", "wald"])

@@ -140,7 +140,7 @@ def _star(subject: Subject, factors: int | str) -> tuple[float, str, tuple[str, 
         (*subject.notes, *cells.report()[1], *[note] * (left < 0.05)),
     )
 
-# %% ../../nbs/diagnostics/dependence.ipynb #327c7a81
+# %% ../../nbs/diagnostics/dependence.ipynb #fe5ab0b5
 def cd_test(
     source: Source,
     panel: Source | None = None,
@@ -150,14 +150,55 @@ def cd_test(
     draws: int = 30,
     seed: int | None = 0,
 ) -> HypothesisTest:
-    """Test a fit's residuals, or a variable, for dependence between units. Holes are allowed.
+    """Test a fit's residuals, or a variable, for dependence between units.
 
-    - `source`, `panel`: a fit alone, or a term such as "log(y)" and its panel.
-    - `kind`: "cd", "weighted", "enhanced" or "star". By default "weighted" after a fit that
-      removed time effects, averages or factors, and otherwise "cd".
-    - `factors`: for "star", the components to remove: a number, or a rule of `count_factors`.
-      By default the fit's own number, or else the eigenvalue ratio's.
-    - `draws`, `seed`: how many sets of random signs the weighted tests add up, and their seed.
+    The panel may be unbalanced.
+
+    Parameters
+    ----------
+    source : Result, str or pandas.Series
+        A fit, whose residuals are tested; a term such as "log(y)", which needs `panel`; or a
+        series with a (unit, time) index.
+    panel : Panel or pandas.DataFrame, optional
+        The data in which a term is evaluated. A frame needs a (unit, time) index.
+    kind : {"cd", "weighted", "enhanced", "star"}, optional
+        The statistic. By default it is "weighted" after a fit that removed time effects,
+        averages or factors, and otherwise "cd".
+
+        - "cd": Pesaran's sum of the correlations between all pairs of units.
+        - "weighted": Juodis and Reese's version with random signs, which is valid for residuals
+          but has little power.
+        - "enhanced": the same plus the largest correlations. It has more power, and needs
+          errors that are not serially correlated.
+        - "star": Pesaran and Xie's test of the dependence that is left once principal
+          components are removed.
+    factors : int or str, optional
+        For "star", the number of components to remove, or a rule of `count_factors` such as
+        "ed". By default the fit's own number, or else that of the eigenvalue ratio.
+    draws : int, default 30
+        The number of sets of random signs that "weighted" and "enhanced" add up.
+    seed : int or None, default 0
+        The seed of those signs. With None they differ at each call.
+
+    Returns
+    -------
+    HypothesisTest
+        The statistic `stat`, its p-value `pval` and any `notes`. A small p-value speaks for
+        dependence.
+
+    See Also
+    --------
+    count_factors : How many common factors there are.
+    slope_test : Test whether all units have the same slopes.
+
+    Examples
+    --------
+    >>> import panelnb as pn
+    >>> cigarettes = pn.datasets.load("cigarettes")
+    >>> pn.cd_test("D(log(sales))", cigarettes).pval < 0.001
+    True
+    >>> pn.cd_test(pn.ccep("log(sales) ~ log(price/cpi)", cigarettes)).name
+    'Randomly weighted CD test'
     """
     check_choice("kind", kind, [None, *KINDS])
     check_count("draws", draws, least=1)

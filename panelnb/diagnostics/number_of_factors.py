@@ -81,7 +81,7 @@ class FactorCounts(Table):
         set_title(ax, f"Factors in {self.subject}")
         return figure
 
-# %% ../../nbs/diagnostics/number_of_factors.ipynb #4f515c83
+# %% ../../nbs/diagnostics/number_of_factors.ipynb #3f5a6846
 def _as_table(
     name: str, counts: dict[str, int], mu: Array, most: int, notes: list[str]
 ) -> FactorCounts:
@@ -113,14 +113,45 @@ def count_factors(
     effects: str | None = None,
     standardize: bool = False,
 ) -> FactorCounts:
-    """Count the factors in a fit's errors, or in variables, by every rule. Holes are allowed.
+    """Count the common factors in a fit's errors, or in variables, by nine rules.
 
-    - `source`, `panel`: a fit alone, or a term or list of terms and their panel.
-    - `max_factors`: the largest count; by default 8, or half of what a small sample has room for.
-    - `effects`: the additive effects to remove first; by default the fit's, or else "twoway".
-    - `standardize`: scale the variables within each period first, as in `iv2`.
+    The panel may be unbalanced.
 
-    The result shows itself as a table, and has `counts`, `eigenvalues`, `tidy()` and `plot()`.
+    Parameters
+    ----------
+    source : Result, str, list of str or pandas.Series
+        A fit, whose errors are examined with the factors still in them; one or several terms
+        such as "log(y)", which need `panel`; or a series with a (unit, time) index. Several
+        terms are stacked, so that the count is of all their factors together.
+    panel : Panel or pandas.DataFrame, optional
+        The data in which terms are evaluated. A frame needs a (unit, time) index.
+    max_factors : int, optional
+        The largest count; by default 8, or half of what a small sample has room for.
+    effects : {"twoway", "unit", "time", "none"}, optional
+        The additive effects to remove first; by default the fit's, or else "twoway".
+    standardize : bool, default False
+        Whether to scale the variables within each period first, so that none dominates
+        because of its units.
+
+    Returns
+    -------
+    FactorCounts
+        A table of the counts. Index it by a rule: "er" or "gr" (Ahn and Horenstein's ratios),
+        "ic1" to "ic3" and "pc1" to "pc3" (Bai and Ng's criteria), or "ed" (Onatski's edge rule).
+        It also has `counts`, `eigenvalues`, `tidy()` and `plot()`.
+
+    See Also
+    --------
+    cd_test : Test for dependence between units.
+    specification_curve : See how the number of factors moves an estimate.
+
+    Examples
+    --------
+    >>> import panelnb as pn
+    >>> demand = "log(sales) ~ log(price/cpi) + log(ndi/cpi)"
+    >>> counts = pn.count_factors(pn.ife(demand, pn.datasets.load("cigarettes"), factors=8))
+    >>> counts["er"], counts["ed"]
+    (1, 3)
     """
     check_choice("effects", effects, [None, *EFFECTS])
     check_flag("standardize", standardize)

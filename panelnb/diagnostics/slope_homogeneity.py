@@ -105,7 +105,7 @@ def _off_averages(sample: Sample, lags: int, basis: pd.DataFrame | None) -> tupl
     room[present] = projected.room
     return left, room
 
-# %% ../../nbs/diagnostics/slope_homogeneity.ipynb #07a56a73
+# %% ../../nbs/diagnostics/slope_homogeneity.ipynb #2be90008
 def slope_test(
     source: Result | str,
     panel: Panel | pd.DataFrame | None = None,
@@ -114,15 +114,46 @@ def slope_test(
     average_lags: int = 0,
     adjusted: bool = True,
 ) -> HypothesisTest:
-    """Test that all units have the same slopes. Each has its own intercept; holes are allowed.
+    """Test whether all units have the same slopes, following Pesaran and Yamagata (2008).
 
-    - `source`, `panel`: a fit alone, whose sample is used, or a formula and its panel.
-    - `averages`: first remove the cross-section averages of the outcome and the regressors. By
-      default, do so after a CCE fit, or if `average_lags` is given. Otherwise a fit's time
-      effects, and the factors that it found in the error, are removed.
-    - `average_lags`: lags of those averages, each of which costs the sample's first period. With
-      none, a CCE fit's own averages, lags and trends are used.
-    - `adjusted`: use the variance that is exact for normal errors, and not its limit 2k.
+    Each unit has its own intercept, and the panel may be unbalanced.
+
+    Parameters
+    ----------
+    source : Result or str
+        A fit, whose model and sample are used; or a formula such as "y ~ x1 + x2", which needs
+        `panel`.
+    panel : Panel or pandas.DataFrame, optional
+        The data of a formula. A frame needs a (unit, time) index.
+    averages : bool, optional
+        Whether to remove the cross-section averages of the outcome and the regressors first. By
+        default they are removed after a CCE fit, or if `average_lags` is given. Otherwise the
+        test removes a fit's time effects, and the factors that it found in the error.
+    average_lags : int, default 0
+        The number of lags of those averages. Each costs the first period of the sample. With
+        none, the averages, lags and trends of a CCE fit are used as they are.
+    adjusted : bool, default True
+        Whether to standardise with the variance that is exact for normal errors, and not with
+        its limit for long panels.
+
+    Returns
+    -------
+    HypothesisTest
+        The statistic `stat`, which is standard normal if the slopes are equal, the p-value
+        `pval` of its upper tail, and any `notes`.
+
+    See Also
+    --------
+    crc_test : Test whether different slopes bias a pooled estimator.
+    ivmg, ccemg, mg : Estimators that let the slopes differ.
+
+    Examples
+    --------
+    >>> import panelnb as pn
+    >>> demand = "log(sales) ~ L(log(sales)) + log(price/cpi) + log(ndi/cpi)"
+    >>> fit = pn.ccep(demand, pn.datasets.load("cigarettes"))
+    >>> pn.slope_test(fit).pval < 0.05
+    True
     """
     check_count("average_lags", average_lags)
     check_flag("adjusted", adjusted)

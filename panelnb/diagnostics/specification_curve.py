@@ -180,7 +180,7 @@ def _specifications(
         point = dict(zip(axes, values, strict=True))
         yield point, fixed | {name: point[axis] for axis in axes for name in targets[axis]}
 
-# %% ../../nbs/diagnostics/specification_curve.ipynb #5966c839
+# %% ../../nbs/diagnostics/specification_curve.ipynb #2565a445
 def specification_curve(
     formula: str | Result,
     panel: Panel | pd.DataFrame | None = None,
@@ -192,15 +192,55 @@ def specification_curve(
     level: float = 0.95,
     **options: Any,
 ) -> SpecificationCurve:
-    """Fit a model over a grid of estimators, lags and factor counts.
+    """Fit a model over a grid of estimators, lags and numbers of factors.
 
-    - `formula`, `panel`: as in `fe`. A fit stands for its formula, and for the effects,
-      instruments and further averages that it was given.
-    - `estimators`: names such as "iv2" and "ccepbc", or a dictionary from labels to functions.
-    - `instrument_lags`, `average_lags`, `factors`: the values to try, where they apply.
-    - `options`: fixed settings, each passed to the estimators that take it.
+    Each estimator is varied only along the settings that it has. A specification that cannot
+    be fitted is listed with its reason, and the others go on.
 
-    The result shows a summary, and has `table`, `failures`, `fits` and `plot(term)`.
+    Parameters
+    ----------
+    formula : str or Result
+        The model, such as "y ~ L(y) + x". A fit stands for its formula, and for the effects,
+        instruments and further averages that it was given.
+    panel : Panel or pandas.DataFrame
+        The data. A frame needs a (unit, time) index. A fit needs it too, since other lags use
+        rows that the fit does not keep.
+    estimators : str, list of str or dict, optional
+        Names such as "iv2" and "ccepbc", or a dictionary from your labels to names or to
+        functions of a formula and a panel. By default, those that suit the model.
+    instrument_lags : int or list of int, optional
+        The numbers of lags of the instruments to try in the IV estimators; by default 1, 2 and 3
+        if the outcome is lagged, and otherwise 0 and 1.
+    average_lags : int, "auto" or a list of them, optional
+        The numbers of lags of the cross-section averages to try in the CCE estimators; by
+        default 0, 1 and 2 if the outcome is lagged, and otherwise 0 and 1.
+    factors : int, str or a list of them, optional
+        The numbers of factors, or the rules that count them, to try as `factors` in `ife` and as
+        `factors_x` and `factors_u` in the IV estimators; by default 1, 2, 3 and "auto".
+    level : float, default 0.95
+        The level of the confidence intervals.
+    **options
+        Settings to hold fixed, each for the estimators that take it, such as `effects="unit"`.
+
+    Returns
+    -------
+    SpecificationCurve
+        It shows each coefficient's range. `table` has a row for each specification and
+        coefficient, `fits` the fits by number, and `failures` the reasons of those that failed.
+        `plot(term)` draws the curve.
+
+    See Also
+    --------
+    compare : Set a few fits side by side.
+    explore : Move the settings by hand.
+
+    Examples
+    --------
+    >>> import panelnb as pn
+    >>> demand, cigarettes = "log(sales) ~ log(price/cpi)", pn.datasets.load("cigarettes")
+    >>> curve = pn.specification_curve(demand, cigarettes, estimators="iv2", factors=[1, 2, 3])
+    >>> len(curve.fits), bool((curve.table["upper"] < 0).all())
+    (6, True)
     """
     from tqdm import tqdm
 
