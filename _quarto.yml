@@ -123,6 +123,12 @@ website:
           - nbs/apps/fit_view.ipynb
           - nbs/apps/prose.ipynb
           - nbs/apps/released.ipynb
+          - nbs/apps/report_data.ipynb
+          - nbs/apps/report_evidence.ipynb
+          - nbs/apps/report_findings.ipynb
           - nbs/apps/scale.ipynb
+          - nbs/apps/study_bank_capital.ipynb
+          - nbs/apps/study_house_prices.ipynb
+          - nbs/apps/study_temperature.ipynb
           - nbs/apps/templates.ipynb
           - nbs/apps/term_table.ipynb

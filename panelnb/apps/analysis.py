@@ -65,7 +65,7 @@ def select_rows(panel: Panel, where: Mapping[str, object]) -> Panel:
         )
     return panel
 
-# %% ../../nbs/apps/analysis.ipynb #476bab30
+# %% ../../nbs/apps/analysis.ipynb #3c134996
 CIGARETTE_DEMAND = "log(sales) ~ L(log(sales)) + log(price/cpi) + log(ndi/cpi)"
 READING = ("step", "encoding", "decimal", "sheet", "variable")
 FITTING = (
@@ -92,6 +92,7 @@ class Analysis:
     estimators: dict[str, Estimator]
     options: dict[str, Any]
     failures: dict[str, str] = field(default_factory=dict)
+    variants: dict[str, str] = field(default_factory=dict)  # the registry's name for each label
 
     def attempt(self, name: str, compute: Callable[[], Value]) -> Value | None:
         """The result of `compute`; or None, with the reason kept under `name`."""
@@ -108,20 +109,21 @@ class Analysis:
         options = self.options | {"factors": self.options["factors_u"]}
         return {name: value for name, value in options.items() if name in taken}
 
-    def fit_all(self) -> dict[str, Result]:
-        """Each estimator's fit, if it has one."""
+    def fit_variants(self) -> dict[str, Result]:
+        """The fits that succeed, under their names in the registry; or else the baseline."""
+        formula = self.baseline.sample.formula
         fits = {}
         for label, estimator in self.estimators.items():
-            if fit := self.attempt(
-                label,
-                partial(
-                    estimator, self.baseline.sample.formula, self.panel, **self.options_for(label)
-                ),
-            ):
-                fits[fit.estimator] = fit
-        return fits or {self.baseline.estimator: self.baseline}
+            call = partial(estimator, formula, self.panel, **self.options_for(label))
+            if fit := self.attempt(label, call):
+                fits[self.variants.get(label, label)] = fit
+        return fits or {"fe": self.baseline}
 
-# %% ../../nbs/apps/analysis.ipynb #9372de07
+    def fit_all(self) -> dict[str, Result]:
+        """The fits that succeed, under the labels that they show."""
+        return {fit.estimator: fit for fit in self.fit_variants().values()}
+
+# %% ../../nbs/apps/analysis.ipynb #09da999c
 def check_options(p: Mapping[str, Any]) -> None:
     """Refuse the parameters that are wrong whatever the data are."""
     check_choice("effects", p["effects"], EFFECTS)
@@ -130,7 +132,7 @@ def check_options(p: Mapping[str, Any]) -> None:
     check_count("instrument_lags", 0 if p["instrument_lags"] is None else p["instrument_lags"])
     check_count("average_lags", p["average_lags"], also="auto")
     check_count("max_factors", p["max_factors"])
-    check_count("stress_test", p["stress_test"], least=2 * bool(p["stress_test"]))
+    check_count("stress_test", p["stress_test"], least=2 if p["stress_test"] else 0)
     for name in ("standardize", "sensitivity"):
         check_flag(name, p[name])
     read_estimators(p["estimators"], dynamic=False)
@@ -156,6 +158,11 @@ def plan(p: Mapping[str, Any]) -> Analysis:
     )
     dynamic = any(baseline.sample.predetermined)
     names = p["estimators"] or suited(dynamic, bool(baseline.sample.mask.all()))
+    if isinstance(names, str):
+        names = [names]
+    variants = {
+        label: str(name).lower() for name in names for label in read_estimators(name, dynamic)
+    }
     usual = (
         "The demand for cigarettes in US states"
         if p["formula"] is None
@@ -169,4 +176,5 @@ def plan(p: Mapping[str, Any]) -> Analysis:
         baseline,
         read_estimators(names, dynamic),
         {k: p[k] for k in FITTING},
+        variants=variants,
     )
