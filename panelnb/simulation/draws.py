@@ -17,14 +17,50 @@ from ..data.panel import Panel
 from ..results.result import Result
 from .factor_panels import panel_from_grids
 
-# %% ../../nbs/simulation/draws.ipynb #ade45e7f
+# %% ../../nbs/simulation/draws.ipynb #3659d641
 @dataclass(frozen=True, eq=False, repr=False)
 class Draw:
     """Simulated data, the model to fit, and what is true of them.
 
-    `data` is a panel, or a unit-by-period grid for each column. `truth` has the coefficients, or
-    their population means, by name. `factor_counts` and `factor_groups` are as on a result.
-    The first `early` periods exist only to supply lags.
+    A design returns one. It can be unpacked as `panel, truth = draw`.
+
+    Parameters
+    ----------
+    data : Panel, or dict of str to ndarray
+        A panel, or for each column an array with a row for each unit and a column for each period.
+    formula : str or None
+        The model to fit. With None, give `formula` to `monte_carlo`.
+    truth : dict of str to float
+        The coefficients to score, by name. Where they differ by unit, give the population means.
+    factor_counts : dict of str to int, optional
+        The true number of factors in the "residuals" and in the "instruments". A simulation
+        reports how often each estimator chose them.
+    factor_groups : tuple of int, optional
+        The true number of factors of each order of magnitude, the largest first.
+    factors : ndarray, optional
+        The true factors, with a row for each usable period and a column for each factor.
+    early : int, default 0
+        The number of periods at the start that exist only to supply lags.
+    seed : int, default 0
+        The seed of this draw, which `monte_carlo` sets. An estimator that needs random numbers
+        should take them from it.
+    shared : dict, optional
+        A place for work that several estimators need on the same draw.
+
+    See Also
+    --------
+    monte_carlo : Fit estimators to many draws.
+    Estimates : What an estimator of your own may return.
+
+    Examples
+    --------
+    >>> import panelnb as pn
+    >>> import numpy as np
+    >>> x, error = np.random.default_rng(0).normal(size=(2, 50, 10))
+    >>> draw = pn.Draw({"y": 2 * x + error, "x": x}, "y ~ x", truth={"x": 2.0})
+    >>> panel, truth = draw
+    >>> panel.shape, truth
+    ((50, 10), {'x': 2.0})
     """
 
     data: Panel | Mapping[str, Array]
@@ -43,7 +79,18 @@ class Draw:
         return self.data if isinstance(self.data, Panel) else panel_from_grids(**self.data)
 
     def grid(self, name: str) -> Array:
-        """A column as a unit-by-period grid."""
+        """A column as a unit-by-period grid.
+
+        Parameters
+        ----------
+        name : str
+            The column.
+
+        Returns
+        -------
+        ndarray
+            Its values, with a row for each unit and a column for each period.
+        """
         return self.data.grid(name) if isinstance(self.data, Panel) else self.data[name]
 
     def __iter__(self) -> Iterator[Any]:
@@ -52,10 +99,35 @@ class Draw:
     def __repr__(self) -> str:
         return f"{self.panel!r}\nModel: {self.formula}\nTruth: {dict(self.truth)}"
 
-
+# %% ../../nbs/simulation/draws.ipynb #8be36a11
 @dataclass(frozen=True)
 class Estimates:
-    """Coefficients and standard errors by name, and further numbers to average."""
+    """What an estimator of your own gives back to a simulation.
+
+    Parameters
+    ----------
+    params : dict of str to float, or Series
+        The estimates by name. Every coefficient in the design's truth must be among them.
+    std_errors : dict of str to float, or Series, optional
+        Their standard errors. Without them there is no size, coverage or power.
+    measures : dict of str to float, optional
+        Further numbers to average over the replications, such as 1 if a test rejects and 0 if not.
+
+    See Also
+    --------
+    monte_carlo : Fit estimators to many simulated panels.
+    Draw : What a design returns.
+
+    Examples
+    --------
+    >>> import panelnb as pn
+    >>> def shrunk(formula, panel):
+    ...     fit = pn.fe(formula, panel)
+    ...     return pn.Estimates(0.9 * fit.params, 0.9 * fit.std_errors)
+    >>> run = pn.monte_carlo("cui", {"Shrunk": shrunk}, replications=5, n_units=30, n_periods=10)
+    >>> run.scores["term"].tolist()
+    ['x1', 'x2']
+    """
 
     params: Mapping[str, float]
     std_errors: Mapping[str, float] = field(default_factory=dict)

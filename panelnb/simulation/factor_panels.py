@@ -39,7 +39,7 @@ def panel_from_grids(**grids: Array) -> Panel:
         pd.DataFrame({name: grid.ravel() for name, grid in columns.items()}), "unit", "time"
     )
 
-# %% ../../nbs/simulation/factor_panels.ipynb #c9b37b62
+# %% ../../nbs/simulation/factor_panels.ipynb #f579629e
 def factor_panel(
     n_units: int = 100,
     n_periods: int = 30,
@@ -59,13 +59,14 @@ def factor_panel(
     x1's own shocks and factors, but never the error.
     """
     rng = np.random.default_rng(seed)
-    N, T, k, m = n_units, n_periods + BURN_IN, len(beta), max(factors_x, factors_u)
-    f, v = unit_variance_ar1(rng, (m, T), 0.5), unit_variance_ar1(rng, (k, N, T), 0.5)
-    alpha, gamma, epsilon = (
-        rng.normal(size=(N, 1)),
-        rng.normal(size=(N, m)),
-        rng.normal(size=(N, T)),
-    )
+    N, T = n_units, n_periods + BURN_IN
+    k = len(beta)
+    m = max(factors_x, factors_u)
+    f = unit_variance_ar1(rng, (m, T), 0.5)
+    v = unit_variance_ar1(rng, (k, N, T), 0.5)
+    alpha = rng.normal(size=(N, 1))
+    gamma = rng.normal(size=(N, m))
+    epsilon = rng.normal(size=(N, T))
     Gamma = 0.7 * gamma + np.sqrt(1 - 0.7**2) * rng.normal(size=(k, N, m))
     x = 0.5 * alpha + rng.normal(size=(k, N, 1)) + Gamma[..., :factors_x] @ f[:factors_x] + v
     z = x[0] + rng.normal(size=(N, T))
@@ -73,21 +74,20 @@ def factor_panel(
     shifts = rng.uniform(-spread, spread, size=(1 + k, N))
     slopes = np.array(beta)[:, None] + shifts[1:]
     u = gamma[:, :factors_u] @ f[:factors_u] + epsilon
-    y = autoregress(alpha + np.einsum("ji,jit->it", slopes, x) + u, rho + shifts[0] * (rho != 0))
+    persistence = rho + shifts[0] if rho else 0.0
+    y = autoregress(alpha + np.einsum("ji,jit->it", slopes, x) + u, persistence)
     grids = {"y": y} | {f"x{j + 1}": x[j] for j in range(k)} | {"z": z}
     return panel_from_grids(**{name: grid[:, BURN_IN:] for name, grid in grids.items()})
 
-# %% ../../nbs/simulation/factor_panels.ipynb #c84c265e
+# %% ../../nbs/simulation/factor_panels.ipynb #d4260d43
 def with_holes(panel: Panel, seed: int = 0, share: float = 0.03) -> Panel:
     """The panel with late entry, early exit, and a `share` of its other rows missing."""
-    rng, (N, T) = np.random.default_rng([seed, 1]), panel.shape
-    kind, lost, t = (
-        rng.integers(4, size=(N, 1)),
-        rng.integers(T // 3 + 1, size=(N, 1)),
-        np.arange(T),
-    )
-    absent = (
-        ((kind == 0) & (t < lost)) | ((kind == 1) & (t >= T - lost)) | (rng.random((N, T)) < share)
-    )
+    rng = np.random.default_rng([seed, 1])
+    N, T = panel.shape
+    kind = rng.integers(4, size=(N, 1))
+    lost = rng.integers(T // 3 + 1, size=(N, 1))
+    before_entry = (kind == 0) & (np.arange(T) < lost)
+    after_exit = (kind == 1) & (np.arange(T) >= T - lost)
+    absent = before_entry | after_exit | (rng.random((N, T)) < share)
     rows = panel.scatter(np.arange(len(panel.frame), dtype=float))[panel.mask & ~absent]
     return panel.with_frame(panel.frame.iloc[rows.astype(int)])

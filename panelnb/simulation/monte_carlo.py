@@ -31,7 +31,7 @@ from .resuming import NamedCell, SavedRun, name_cells
 from .scores import FIGURES, MonteCarlo, summarise_run
 from .store import Rows, Store, saved_format
 
-# %% ../../nbs/simulation/monte_carlo.ipynb #3ee51e49
+# %% ../../nbs/simulation/monte_carlo.ipynb #6c202945
 Cell = dict[str, Any]
 
 
@@ -63,7 +63,7 @@ class Experiment:
         """The data of one replication."""
         key = self.key or digest(outline(cell))
         sequence = np.random.SeedSequence([self.seed, int(key, 16), number])
-        seed = int(sequence.generate_state(1)[0])
+        seed = int(sequence.generate_state(1).item())
         made = self.design(**cell, seed=seed)
         if not isinstance(made, Draw):
             panel, truth = made if isinstance(made, tuple) else (made, {})
@@ -111,22 +111,15 @@ class Experiment:
                     continue
                 for term, true in draw.truth.items():
                     error = float(found.std_errors.get(term, np.nan))
-                    rows["estimates"].append(
-                        [
-                            number,
-                            label,
-                            term,
-                            float(true),
-                            float(found.params[term]),
-                            error if np.isfinite(error) else None,
-                        ]
-                    )
+                    estimate = float(found.params[term])
+                    stored = error if np.isfinite(error) else None
+                    rows["estimates"].append([number, label, term, float(true), estimate, stored])
                 rows["measures"] += [
                     [number, label, name, float(x)] for name, x in found.measures.items()
                 ]
         return place, numbers[0], rows
 
-# %% ../../nbs/simulation/monte_carlo.ipynb #04d330f4
+# %% ../../nbs/simulation/monte_carlo.ipynb #d3dfbb3b
 BATCH = 20
 
 
@@ -157,17 +150,14 @@ def _work(
         **({} if progress else {"disable": True}),
     )
     with threadpool_limits(1), bar:
-        for place, start, rows in Parallel(workers, return_as="generator_unordered", batch_size=1)(
-            jobs
-        ):
+        parallel = Parallel(workers, return_as="generator_unordered", batch_size=1)
+        for place, start, rows in parallel(jobs):
             parts[place][start] = rows
             bar.update(len(batches[start // BATCH]))
             if len(parts[place]) == len(batches):
                 done = sorted(parts.pop(place).items())
-                yield (
-                    place,
-                    {kind: [row for _, part in done for row in part[kind]] for kind in rows},
-                )
+                joined = {kind: [row for _, part in done for row in part[kind]] for kind in rows}
+                yield place, joined
 
 
 COLUMNS = {
@@ -288,7 +278,7 @@ def _choose_estimators(
         raise PanelError("The design gives no model to fit. Pass formula='y ~ x'.")
     return chosen
 
-# %% ../../nbs/simulation/monte_carlo.ipynb #90d70cc3
+# %% ../../nbs/simulation/monte_carlo.ipynb #f76d2261
 def monte_carlo(
     design: str | Callable[..., Any] | None = None,
     /,
@@ -307,16 +297,62 @@ def monte_carlo(
 ) -> MonteCarlo:
     """Fit estimators to many simulated panels, and score them.
 
-    - `design`: "norkute", "de_vos", "cui", "peng", or a function of `seed` and the `settings`.
-    - `estimators`: names, or functions by label. By default, those that suit the model.
-    - `formula`, `truth`: the model and its coefficients by name, if the design gives none.
-    - `level`, `shift`: of the intervals and tests, and the false null's distance from the truth.
-    - `workers`: processes; by default one, or those of an enclosing `joblib.parallel_config`
-      (any backend but the legacy "multiprocessing", which cannot stream results).
-    - `store`: a folder in which finished cells are kept, and from which a run resumes.
-    - `settings`: the design's own, such as `n_units=100`. A list gives a cell for each value.
+    All estimators see the same panels. A replication's seed depends only on `seed`, its number
+    and its cell's settings. A function among those counts by its name.
 
-    The result has `scores`, `rates`, `estimates`, `failures`, `plot()` and `plot_boxes()`.
+    Parameters
+    ----------
+    design : {"norkute", "de_vos", "cui", "peng"} or callable
+        A paper's design, or a function of `seed` and the `settings` that returns a `Draw`, a pair
+        of a panel and its truth, or a panel.
+    estimators : str, list of str, or dict, optional
+        Names such as "fe" or "ccepbc", or a dictionary from labels to names or functions. A
+        function takes `(formula, panel)`, `(panel)` or `(draw)`, and returns a fit or `Estimates`.
+        By default, those that suit the model and the first panel of each cell.
+    replications : int, default 500
+        The number of panels in each cell.
+    formula : str, optional
+        The model to fit, in place of the design's.
+    truth : dict of str to float, optional
+        The true coefficients by name, in place of the design's.
+    level : float, default 0.95
+        The confidence level of the intervals. The tests have one less this as their nominal size.
+    shift : float, default 0.1
+        Power is measured against the false null that a coefficient is the truth plus `shift`.
+    seed : int, default 0
+        The seed from which those of the replications are derived.
+    workers : int, optional
+        The number of processes, which does not affect the results. By default one, or those of an
+        enclosing `joblib.parallel_config` with any backend but the legacy "multiprocessing".
+    store : str or Path, optional
+        A folder that keeps each finished cell, and from which the same call resumes. A replication
+        of each saved cell is computed again, and the run is refused if that differs. After an edit
+        that affects only some replications, choose a new folder.
+    progress : bool, default True
+        Whether to show a progress bar once the run has taken a second.
+    **settings
+        The design's own arguments, such as `n_units=100`. A list, a range or an array gives a cell
+        for each of its values, and several give every combination. A tuple is one value.
+
+    Returns
+    -------
+    MonteCarlo
+        A table of bias, RMSE, size and power with their Monte Carlo standard errors. It has the
+        data frames `scores`, `rates`, `estimates` and `failures`, and `plot` and `plot_boxes`.
+
+    See Also
+    --------
+    stress_test : A simulation on panels like your own.
+    replicate_table : A paper's published simulation, beside ours.
+
+    Examples
+    --------
+    >>> import panelnb as pn
+    >>> run = pn.monte_carlo("de_vos", "ccep", replications=10, n_units=50, n_periods=[10, 30])
+    >>> run.scores.query("term == 'L(y)'")[["n_periods", "bias"]].round(1)
+       n_periods  bias
+    0         10  -0.3
+    2         30  -0.1
     """
     if design is None:  # it is positional, because a setting may share its name
         design = settings.pop("design", None)

@@ -20,7 +20,7 @@ from ..data.panel import Panel
 from .draws import Draw
 from .factor_panels import BURN_IN, autoregress, unit_variance_ar1
 
-# %% ../../nbs/simulation/paper_designs.ipynb #a397793a
+# %% ../../nbs/simulation/paper_designs.ipynb #39bb4161
 def _check(
     n_units: int, n_periods: int, early: int = 0, **inside: tuple[float, float, float]
 ) -> None:
@@ -33,12 +33,57 @@ def _check(
             raise PanelError(f"{name} must lie between {low:g} and {high:g}, not {value!r}.")
 
 
+def _without_burn_in(early: int, **grids: Array) -> dict[str, Array]:
+    return {name: grid[:, BURN_IN - early :] for name, grid in grids.items()}
+
+
 def _standardised(values: Array, ddof: int = 0) -> Array:
     return (values - values.mean(axis=-1, keepdims=True)) / values.std(
         axis=-1, ddof=ddof, keepdims=True
     )
 
-# %% ../../nbs/simulation/paper_designs.ipynb #d9b37064
+# %% ../../nbs/simulation/paper_designs.ipynb #ad949c5b
+def _norkute_shocks(
+    rng: np.random.Generator,
+    N: int,
+    T: int,
+    rho: float,
+    b: Array,
+    noise_share: float,
+    endogenous: bool,
+    as_printed: bool,
+) -> tuple[Array, Array]:
+    """The idiosyncratic components of the error and of the regressors."""
+    t = np.arange(T) - BURN_IN + 1
+    sd_epsilon = np.sqrt(3 * noise_share / (1 - noise_share))
+    variance = rng.chisquare(2, size=(N, 1)) / 2 * np.where(t >= 0, t / (T - BURN_IN), 1)
+    epsilon = sd_epsilon * np.sqrt(variance / 2) * (rng.chisquare(1, size=(N, T)) - 1)
+    r = 0.5 if as_printed else rho
+    scale = sd_epsilon**2 if as_printed else rng.uniform(0.5, 1.5, size=(2, N, 1)) * sd_epsilon
+    sd_v = np.sqrt(scale * (4 * (1 - r**2) - r**2) / (b @ b))
+    shocks = rng.normal(size=(2, N, T))
+    if endogenous and not as_printed:
+        shocks[0] = 0.5 * epsilon / sd_epsilon + np.sqrt(0.75) * shocks[0]
+    shocks *= np.sqrt(0.75) * sd_v
+    if endogenous and as_printed:
+        shocks += epsilon
+    return epsilon, autoregress(shocks, 0.5)
+
+
+def _norkute_loadings(
+    rng: np.random.Generator, N: int, correlation: float, with_means: bool, third_mean: float
+) -> tuple[Array, Array]:
+    """The loadings of the error and of the regressors."""
+    gamma = rng.normal(size=(N, 3))
+    Gamma = rng.normal(size=(2, N, 2))
+    Gamma[0] = correlation * gamma[:, 2:] + np.sqrt(1 - correlation**2) * Gamma[0]
+    Gamma[1] = 0.5 * gamma[:, :2] + np.sqrt(0.75) * Gamma[1]
+    if with_means:
+        gamma += np.array([0.25, 0.5, third_mean])
+        Gamma += np.array([[[0.25, -1]], [[-1, 0.25]]])
+    return gamma, Gamma
+
+# %% ../../nbs/simulation/paper_designs.ipynb #8207100f
 def norkute(
     n_units: int,
     n_periods: int,
@@ -55,63 +100,88 @@ def norkute(
     early: int = 2,
     seed: int = 0,
 ) -> Draw:
-    """The design of section 4.1, with the columns y, x1 and x2."""
+    """A dynamic panel from section 4.1 of Norkute, Sarafidis, Yamagata and Cui (2019).
+
+    Two factors drive the regressors and the error, and a third the error alone.
+
+    Parameters
+    ----------
+    n_units, n_periods : int
+        The numbers of units and of usable periods.
+    rho : float, default 0.5
+        The coefficient on the lagged outcome.
+    beta : pair of float, default (3, 1)
+        The coefficients on x1 and x2.
+    noise_share : float, default 0.75
+        The idiosyncratic component's share of the error's variance.
+    loading_correlation : float, default 0
+        The correlation of the loadings of x1 with the error's loadings on the third factor.
+    mean_loadings : bool, default True
+        Whether the loadings have nonzero means, which the rank condition of CCE needs.
+    third_mean : float, default 0.5
+        The mean loading of the third factor.
+    heterogeneous : bool, default False
+        Whether the coefficients differ by unit, by up to 0.2 either way.
+    endogenous : bool, default False
+        Whether the idiosyncratic error enters the shocks of x1.
+    as_printed : bool, default False
+        Whether to follow the paper's text, and not the version that matches its tables.
+    early : int, default 2
+        The number of further periods kept at the start, to supply lags.
+    seed : int, default 0
+        The seed of the random numbers.
+
+    Returns
+    -------
+    Draw
+        A panel with the columns y, x1 and x2, its formula, and the truth.
+
+    See Also
+    --------
+    monte_carlo : Fit estimators to many such panels.
+
+    Examples
+    --------
+    >>> import panelnb as pn
+    >>> pn.designs.norkute(50, 25, rho=0.8).truth
+    {'L(y)': 0.8, 'x1': 3, 'x2': 1}
+    """
     limits = {"rho": (rho, -0.89, 0.89), "noise_share": (noise_share, 0, 1)}
     limits["third_mean"] = third_mean, -1e6, 1e6
     _check(n_units, n_periods, early, loading_correlation=(loading_correlation, -1, 1), **limits)
-    for name, flag in [
-        ("heterogeneous", heterogeneous),
-        ("endogenous", endogenous),
-        ("mean_loadings", mean_loadings),
-        ("as_printed", as_printed),
-    ]:
-        check_flag(name, flag)
+    check_flag("heterogeneous", heterogeneous)
+    check_flag("endogenous", endogenous)
+    check_flag("mean_loadings", mean_loadings)
+    check_flag("as_printed", as_printed)
     if np.shape(beta) != (2,) or not np.any(beta):
         raise PanelError(f"beta must be two numbers, not both zero, unlike {beta!r}.")
-    rng, N, T, b = np.random.default_rng(seed), n_units, n_periods + BURN_IN, np.array(beta)
-    t, sd_epsilon = np.arange(T) - BURN_IN + 1, np.sqrt(3 * noise_share / (1 - noise_share))
-    variance = rng.chisquare(2, size=(N, 1)) / 2 * np.where(t >= 0, t / n_periods, 1)
-    epsilon = sd_epsilon * np.sqrt(variance / 2) * (rng.chisquare(1, size=(N, T)) - 1)
+    rng = np.random.default_rng(seed)
+    N, T = n_units, n_periods + BURN_IN
+    b = np.array(beta)
+    epsilon, v = _norkute_shocks(rng, N, T, rho, b, noise_share, endogenous, as_printed)
+    f = unit_variance_ar1(rng, (3, T), 0.5)
+    gamma, Gamma = _norkute_loadings(rng, N, loading_correlation, mean_loadings, third_mean)
+    alpha = rng.normal(size=(N, 1))
+    omega = rng.normal(size=(2, N, 1))
 
-    r, own = (0.5, 1) if as_printed else (rho, rng.uniform(0.5, 1.5, size=(2, N, 1)))
-    sd_v = np.sqrt(own * sd_epsilon ** (1 + as_printed) * (4 * (1 - r**2) - r**2) / (b @ b))
-    shocks = rng.normal(size=(2, N, T))
-    if endogenous and not as_printed:
-        shocks[0] = 0.5 * epsilon / sd_epsilon + np.sqrt(0.75) * shocks[0]
-    v = autoregress(np.sqrt(0.75) * sd_v * shocks + epsilon * (endogenous and as_printed), 0.5)
-
-    f, gamma, Gamma = (
-        unit_variance_ar1(rng, (3, T), 0.5),
-        rng.normal(size=(N, 3)),
-        rng.normal(size=(2, N, 2)),
-    )
-    Gamma[0] = loading_correlation * gamma[:, 2:] + np.sqrt(1 - loading_correlation**2) * Gamma[0]
-    Gamma[1] = 0.5 * gamma[:, :2] + np.sqrt(0.75) * Gamma[1]
-    Gamma += mean_loadings * np.array([[[0.25, -1]], [[-1, 0.25]]])
-    alpha, omega = rng.normal(size=(N, 1)), rng.normal(size=(2, N, 1))
-
-    eta = heterogeneous * rng.uniform(-0.2, 0.2, size=(3, N))
-    if heterogeneous and as_printed:
+    eta = rng.uniform(-0.2, 0.2, size=(3, N))
+    if not heterogeneous:
+        eta[:] = 0
+    elif as_printed:
         xi = _standardised(np.mean(v[..., BURN_IN:] ** 2, axis=-1))
         eta[1:] = 0.4 * np.sqrt(0.4**2 / 12) * xi + np.sqrt(1 - 0.4**2) * eta[0]
     scale = 1 - rho - eta[0, :, None]
-    x = (
-        np.array([[[1]], [[-0.5]]])
-        + scale * (0.5 * alpha + np.sqrt(0.75) * omega)
-        + Gamma @ f[:2]
-        + v
-    )
-    u = (gamma + mean_loadings * np.array([0.25, 0.5, third_mean])) @ f + epsilon
-    y = autoregress(
-        0.5 + scale * alpha + np.einsum("ji,jit->it", b[:, None] + eta[1:], x) + u, rho + eta[0]
-    )
-    grids = {
-        name: grid[:, BURN_IN - early :] for name, grid in [("y", y), ("x1", x[0]), ("x2", x[1])]
-    }
-    truth, counts = {"L(y)": rho, "x1": beta[0], "x2": beta[1]}, {"instruments": 2, "residuals": 3}
+    means = np.array([[[1]], [[-0.5]]]) + scale * (0.5 * alpha + np.sqrt(0.75) * omega)
+    x = means + Gamma @ f[:2] + v
+    u = gamma @ f + epsilon
+    explained = np.einsum("ji,jit->it", b[:, None] + eta[1:], x)
+    y = autoregress(0.5 + scale * alpha + explained + u, rho + eta[0])
+    grids = _without_burn_in(early, y=y, x1=x[0], x2=x[1])
+    truth = {"L(y)": rho, "x1": beta[0], "x2": beta[1]}
+    counts = {"instruments": 2, "residuals": 3}
     return Draw(grids, "y ~ L(y) + x1 + x2", truth, counts, None, f[:, BURN_IN:].T, early, seed)
 
-# %% ../../nbs/simulation/paper_designs.ipynb #178e3181
+# %% ../../nbs/simulation/paper_designs.ipynb #f41fd0a7
 @cache
 def upper_loading(rho: float, factors: int, importance: float, persistence: float) -> float:
     """gamma_u, to three decimals."""
@@ -130,7 +200,7 @@ def upper_loading(rho: float, factors: int, importance: float, persistence: floa
         raise PanelError(f"importance={importance} is less than the factors add through x alone.")
     return round(optimize.brentq(excess, lowest, 1e3), 3)
 
-
+# %% ../../nbs/simulation/paper_designs.ipynb #07f0e3b0
 def de_vos(
     n_units: int,
     n_periods: int,
@@ -143,12 +213,50 @@ def de_vos(
     early: int = 1,
     seed: int = 0,
 ) -> Draw:
-    """The design of section 5.1, with the columns y, x and g. `upper` overrides gamma_u."""
+    """A dynamic panel from section 5.1 of De Vos and Everaert (2021).
+
+    The slope of x is one less `rho`. The variable g carries the factors but does not affect y.
+
+    Parameters
+    ----------
+    n_units, n_periods : int
+        The numbers of units and of usable periods.
+    rho : float, default 0.8
+        The coefficient on the lagged outcome.
+    factors : {1, 2}, default 1
+        The number of factors.
+    importance : float, default 1
+        The variance that the factors add to y, relative to that from the idiosyncratic errors.
+    persistence : float, default 0
+        The autoregressive coefficient of x and g.
+    upper : float, optional
+        The upper bound of the outcome's loadings. By default it follows from `importance`.
+    early : int, default 1
+        The number of further periods kept at the start, to supply lags.
+    seed : int, default 0
+        The seed of the random numbers.
+
+    Returns
+    -------
+    Draw
+        A panel with the columns y, x and g, its formula, and the truth.
+
+    See Also
+    --------
+    monte_carlo : Fit estimators to many such panels.
+
+    Examples
+    --------
+    >>> import panelnb as pn
+    >>> pn.designs.de_vos(50, 20, rho=0.4).truth
+    {'L(y)': 0.4, 'x': 0.6}
+    """
     limits = {"persistence": (persistence, -1, 1), "importance": (importance, 0, 1e4)}
     _check(n_units, n_periods, early, rho=(rho, -1, 1), **limits)
     if factors not in (1, 2):
         raise PanelError(f"factors must be 1 or 2, not {factors!r}.")
-    rng, N, T = np.random.default_rng(seed), n_units, n_periods + BURN_IN
+    rng = np.random.default_rng(seed)
+    N, T = n_units, n_periods + BURN_IN
     upper = upper_loading(rho, factors, importance, persistence) if upper is None else upper
     f = unit_variance_ar1(rng, (factors, T), 0.6) / np.sqrt(factors)
     bounds = np.array([[upper, upper - 0.6], [1, 0.2], [-0.6, -1.4]])[:, None, :factors]
@@ -156,15 +264,16 @@ def de_vos(
     z = (1 - persistence) * rng.normal(size=(2, N, 1)) + common[1:]
     z += np.sqrt(1 - persistence**2) * rng.standard_normal((2, N, T))
     x, g = autoregress(z, persistence) if persistence else z
-    alpha, epsilon = (1 - rho) * rng.normal(size=(N, 1)), rng.standard_normal((N, T))
+    alpha = (1 - rho) * rng.normal(size=(N, 1))
+    epsilon = rng.standard_normal((N, T))
     y = autoregress(alpha + (1 - rho) * x + common[0] + np.sqrt(1 - rho**2) * epsilon, rho)
-    grids = {name: grid[:, BURN_IN - early :] for name, grid in [("y", y), ("x", x), ("g", g)]}
+    grids = _without_burn_in(early, y=y, x=x, g=g)
     truth = {"L(y)": rho, "x": round(1 - rho, 12)}
     return Draw(
         grids, "y ~ L(y) + x", truth, {"residuals": factors}, None, f[:, BURN_IN:].T, early, seed
     )
 
-# %% ../../nbs/simulation/paper_designs.ipynb #934634b5
+# %% ../../nbs/simulation/paper_designs.ipynb #38bcebfc
 def cui(
     n_units: int,
     n_periods: int,
@@ -176,19 +285,52 @@ def cui(
     correlation: float = 0.5,
     seed: int = 0,
 ) -> Draw:
-    """The design of section 5.1, with the columns y, x1 and x2."""
+    """A static panel from section 5.1 of Cui, Hayakawa, Nagata and Yamagata (2019).
+
+    Parameters
+    ----------
+    n_units, n_periods : int
+        The numbers of units and of usable periods.
+    design : {"A", "B", "C", "D"}, default "A"
+        The slopes are equal in A, random in B, and correlated with the regressors in C and D. The
+        regressors' shocks are normal in D, and skewed in the others.
+    factors : int, default 2
+        The number of factors.
+    power : int, default 2
+        In C and D, a slope is correlated with the unit's mean of this power of the regressor.
+    spread : float, default 0.2
+        The standard deviation of the slopes, except in A.
+    correlation : float, default 0.5
+        In C and D, the correlation of the slopes with that mean.
+    seed : int, default 0
+        The seed of the random numbers.
+
+    Returns
+    -------
+    Draw
+        A panel with the columns y, x1 and x2, its formula, and the truth.
+
+    See Also
+    --------
+    monte_carlo : Fit estimators to many such panels.
+
+    Examples
+    --------
+    >>> import panelnb as pn
+    >>> pn.designs.cui(50, 25, design="B").truth
+    {'x1': 1, 'x2': 3}
+    """
     check_choice("design", design, list("ABCD"))
     check_count("factors", factors)
     check_count("power", power, least=1)
     _check(n_units, n_periods, correlation=(correlation, -1, 1), spread=(spread, -1e6, 1e6))
-    spread, correlation = spread * (design != "A"), correlation * (design in "CD")
-    rng, N, T, kept = (
-        np.random.default_rng(seed),
-        n_units,
-        n_periods + BURN_IN,
-        np.s_[..., BURN_IN:],
-    )
-    f, loadings = unit_variance_ar1(rng, (factors, T), 0.5)[kept], rng.normal(size=(N, factors))
+    spread = 0.0 if design == "A" else spread
+    correlation = correlation if design in "CD" else 0.0
+    rng = np.random.default_rng(seed)
+    N, T = n_units, n_periods + BURN_IN
+    kept = np.s_[..., BURN_IN:]
+    f = unit_variance_ar1(rng, (factors, T), 0.5)[kept]
+    loadings = rng.normal(size=(N, factors))
     scales = np.sqrt(
         rng.uniform(0.5, 1.5, (2, N, 1)) * (0.5 + np.arange(1, n_periods + 1) / n_periods)
     )
@@ -198,9 +340,8 @@ def cui(
         else (rng.chisquare(6, (2, N, T)) - 6) / np.sqrt(12)
     )
     v = autoregress(np.sqrt(0.75) * shocks, 0.5)[kept]
-    x = (0.7 * loadings + np.sqrt(0.51) * rng.normal(size=(2, N, factors))) @ f + np.sqrt(
-        2
-    ) * scales[0] * v
+    x_loadings = 0.7 * loadings + np.sqrt(0.51) * rng.normal(size=(2, N, factors))
+    x = x_loadings @ f + np.sqrt(2) * scales[0] * v
     w = _standardised(np.mean(x**power, axis=-1), ddof=1)
     eta = np.sqrt(1 - correlation**2) * rng.normal(size=(2, N)) + correlation * w
     y = np.einsum("ji,jit->it", np.array([[1], [3]]) + spread * eta, x) + loadings @ f
@@ -210,14 +351,45 @@ def cui(
         grids, "y ~ x1 + x2", {"x1": 1, "x2": 3}, {"residuals": factors}, None, f.T, 0, seed
     )
 
-# %% ../../nbs/simulation/paper_designs.ipynb #d1e99a07
+# %% ../../nbs/simulation/paper_designs.ipynb #cfe1c306
 def peng(n_units: int, n_periods: int, *, as_printed: bool = False, seed: int = 0) -> Draw:
-    """The design of Tables 1 and 2, with the columns y, x1 and x2."""
+    """A static panel from DGP 1 of Peng, Su, Westerlund and Yang (2021).
+
+    The three factors are a linear trend, a random walk and a cycle.
+
+    Parameters
+    ----------
+    n_units, n_periods : int
+        The numbers of units and of usable periods.
+    as_printed : bool, default False
+        Whether to follow the paper's text, and not the version that matches its tables.
+    seed : int, default 0
+        The seed of the random numbers.
+
+    Returns
+    -------
+    Draw
+        A panel with the columns y, x1 and x2, its formula, and the truth.
+
+    See Also
+    --------
+    monte_carlo : Fit estimators to many such panels.
+
+    Examples
+    --------
+    >>> import panelnb as pn
+    >>> pn.designs.peng(40, 40).factor_groups
+    (1, 1, 1)
+    """
     _check(n_units, n_periods)
     check_flag("as_printed", as_printed)
-    rng, N, T, t = np.random.default_rng(seed), n_units, n_periods, np.arange(1, n_periods + 1)
-    xi, cycle = 0.5 * rng.normal(size=T), np.sin(8 * np.pi * t / T)
-    gamma, f = rng.normal(size=(N, 3)) + np.array([1, 0, 0]), np.stack([t, np.cumsum(xi), cycle])
+    rng = np.random.default_rng(seed)
+    N, T = n_units, n_periods
+    t = np.arange(1, T + 1)
+    xi = 0.5 * rng.normal(size=T)
+    cycle = np.sin(8 * np.pi * t / T)
+    gamma = rng.normal(size=(N, 3)) + np.array([1, 0, 0])
+    f = np.stack([t, np.cumsum(xi), cycle])
     # An AR(1) across units has the covariance 0.5^|m - n|.
     omega = unit_variance_ar1(rng, (2, T + BURN_IN, N + BURN_IN), 0.5)[..., BURN_IN:].swapaxes(1, 2)
     shared = np.abs(gamma).sum(axis=1)[:, None] + np.abs(xi) + np.abs(cycle)

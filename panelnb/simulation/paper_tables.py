@@ -24,7 +24,7 @@ from .paper_columns import cui_column, de_vos_column, norkute_column, peng_colum
 from .scores import mean_with_error, score
 from .store import cell_key
 
-# %% ../../nbs/simulation/paper_tables.ipynb #931ba560
+# %% ../../nbs/simulation/paper_tables.ipynb #d242e948
 PAPERS = {
     "norkute": "Norkute, Sarafidis, Yamagata and Cui (2019)",
     "de_vos": "De Vos and Everaert (2021)",
@@ -58,19 +58,23 @@ def design_settings(paper: str, table: str, block: str) -> dict[str, Any]:
         }
         kind = {} if block == "homogeneous" else {block: True}
         return {
-            "loading_correlation": 0.5 * (pair not in ("1", "2", "C11")),
+            "loading_correlation": 0.0 if pair in ("1", "2", "C11") else 0.5,
             "early": 5,
             **kind,
             **changes.get(pair, {}),
         }
     if paper == "de_vos":
-        m, ri = (int(block[1]), int(block[-1])) if block else (1, 1)
-        rho, persistence = 0.4 if table == "E-1" else 0.8, 0.6 if table in ("4", "E-3") else 0.0
-        return {"rho": rho, "factors": m, "importance": ri, "persistence": persistence, "early": 4}
+        return {
+            "rho": 0.4 if table == "E-1" else 0.8,
+            "factors": int(block[1]) if block else 1,
+            "importance": int(block[-1]) if block else 1,
+            "persistence": 0.6 if table in ("4", "E-3") else 0.0,
+            "early": 4,
+        }
     if paper == "cui":
         return {
             "design": block[0].upper(),
-            "factors": 2 * (table == "2"),
+            "factors": 2 if table == "2" else 0,
             "power": 1 if block.endswith("-i") else 2,
         }
     return {}
@@ -84,17 +88,11 @@ def select_figures(paper: str, **wanted: object) -> pd.DataFrame:
         if values is None:
             continue
         known = figures[key].astype(str)
-        texts = list(
-            map(
-                str,
-                values
-                if isinstance(values, Iterable) and not isinstance(values, str)
-                else [values],
-            )
-        )
-        if (
-            absent := [text for text in texts if text.casefold() not in set(known.str.casefold())]
-        ) or not texts:
+        if isinstance(values, str) or not isinstance(values, Iterable):
+            values = [values]
+        texts = list(map(str, values))
+        absent = [text for text in texts if text.casefold() not in set(known.str.casefold())]
+        if absent or not texts:
             raise PanelError(
                 f"That selection from {paper} has no {key} {listed(absent)}. It has "
                 f"{listed(map(repr, known.unique()), 20)}."
@@ -102,7 +100,7 @@ def select_figures(paper: str, **wanted: object) -> pd.DataFrame:
         figures = figures[known.str.casefold().isin([text.casefold() for text in texts])]
     return figures
 
-# %% ../../nbs/simulation/paper_tables.ipynb #c5106cc0
+# %% ../../nbs/simulation/paper_tables.ipynb #6ee89b1e
 TERMS = {"rho": "L(y)", "beta": "x", "beta1": "x1", "beta2": "x2"}
 
 
@@ -123,9 +121,9 @@ def _our_figure(
         (measures["estimator"] == row.estimator) & (measures["measure"] == name), "value"
     ]
     mean, error = mean_with_error(values.to_numpy()) if len(values) else (np.nan, np.nan)
-    return (
-        (np.sqrt(mean), error / (2 * np.sqrt(mean))) if row.statistic == "rmse" else (mean, error)
-    )
+    if row.statistic == "rmse":
+        return np.sqrt(mean), error / (2 * np.sqrt(mean))
+    return mean, error
 
 
 def _columns(
@@ -147,7 +145,7 @@ def _folder_name(paper: str, key: str, columns: Mapping[str, "partial[Any]"]) ->
     spelled = {name: [function, column.args, {}] for name, column in columns.items()}
     return f"{paper}-{key}-{cell_key(spelled)}"
 
-# %% ../../nbs/simulation/paper_tables.ipynb #52fddcfd
+# %% ../../nbs/simulation/paper_tables.ipynb #c20c45f5
 def run_figures(
     figures: pd.DataFrame,
     replications: int,
@@ -192,16 +190,17 @@ def run_figures(
             for name, own in estimates.groupby(["estimator", "term"])
         }
         ours = np.array([_our_figure(row, scores, measures) for row in rows.itertuples()])
-        fits = replications - rows["estimator"].map(failures["estimator"].value_counts()).fillna(
-            0
-        ).astype(int)
+        failed = rows["estimator"].map(failures["estimator"].value_counts())
+        fits = replications - failed.fillna(0).astype(int)
         parts.append(rows.assign(ours=ours[:, 0], error=ours[:, 1], fits=fits))
     return pd.concat(parts).loc[figures.index]
 
-# %% ../../nbs/simulation/paper_tables.ipynb #6e7e36e9
+# %% ../../nbs/simulation/paper_tables.ipynb #607101b5
 def judge(figures: pd.DataFrame) -> pd.DataFrame:
     """Add the gap in standard errors, less rounding, as `z`, and whether the figures `agree`."""
-    ours, theirs, R = figures["ours"], figures["published"], figures["fits"]
+    ours = figures["ours"]
+    theirs = figures["published"]
+    R = figures["fits"]
     R_paper = np.where(figures["paper"] == "peng", 1000, 2000)
     variance = figures["error"] ** 2 * (1 + R / R_paper)
     # Under agreement a share has one value, which both runs estimate.
@@ -215,7 +214,7 @@ def judge(figures: pd.DataFrame) -> pd.DataFrame:
     )
     return figures.assign(z=z, agree=(z.abs() <= 1.96).astype("boolean").mask(z.isna()))
 
-
+# %% ../../nbs/simulation/paper_tables.ipynb #680bc709
 def replicate_table(
     paper: str,
     table: str | int | Iterable[str | int] | None = None,
@@ -231,24 +230,70 @@ def replicate_table(
     workers: int | None = None,
     store: str | Path | None = None,
 ) -> pd.DataFrame:
-    """Our figures beside the published ones, a row for each.
+    """Rerun a paper's simulation, and set our figures beside the published ones.
 
-    - `paper`, `table`: "norkute", "de_vos", "cui" or "peng", and a table such as 1 or "C3".
-    - `block`, `n_units`, `n_periods`, `estimators`: run only these; each may be a list.
-    - `bootstrap_up_to`: De Vos and Everaert's sizes need a bootstrap. Skip it past this N.
-    - `as_printed`: follow the text of Norkute et al. or Peng et al. where their tables do not.
-    - `seed`, `workers`, `store`: as in `monte_carlo`.
+    A whole table takes from minutes to an hour. Choose some of its cells, or give a `store`.
+
+    Parameters
+    ----------
+    paper : {"norkute", "de_vos", "cui", "peng"}
+        The paper, by its first author.
+    table : str, int or list, optional
+        The tables to run, such as 1 or "C3"; by default all of the paper's.
+    block : str or list of str, optional
+        The parts of a table to run, such as "a". A wrong name is answered with the right ones.
+    n_units, n_periods : int or list of int, optional
+        The sizes to run; by default all that the table has.
+    estimators : str or list of str, optional
+        The columns to run; by default all.
+    replications : int, default 500
+        The number of simulated panels in each cell.
+    bootstrap_up_to : int, default 100
+        The test sizes of De Vos and Everaert need a bootstrap, which is skipped in cells with more
+        units than this.
+    as_printed : bool, default False
+        Whether to follow the text of Norkute et al. or Peng et al. where their tables do not.
+    seed : int, default 0
+        The seed from which those of the replications are derived.
+    workers : int, optional
+        The number of processes, which does not affect the results. By default one, or those of an
+        enclosing `joblib.parallel_config` with any backend but the legacy "multiprocessing".
+    store : str or Path, optional
+        A folder that keeps each finished cell, and from which the same call resumes.
+
+    Returns
+    -------
+    DataFrame
+        A row for each figure, with the `published` value, `ours`, its Monte Carlo standard `error`,
+        the gap `z` in standard errors, and whether the two `agree`.
+
+    See Also
+    --------
+    replicate : The same figures as a report.
+    monte_carlo : A paper's design with other sizes or estimators.
+
+    Examples
+    --------
+    >>> import panelnb as pn
+    >>> cell = {"block": "a", "n_units": 50, "n_periods": 25, "estimators": "FE"}
+    >>> figures = pn.replicate_table("cui", 1, replications=20, **cell)
+    >>> figures["statistic"].tolist()
+    ['bias', 'rmse', 'size', 'power']
     """
     figures = select_figures(
         paper, table=table, block=block, N=n_units, T=n_periods, estimator=estimators
     )
     check_run(paper, replications, bootstrap_up_to, as_printed, seed, workers)
-    options: dict[str, Any] = {"seed": seed, "workers": workers, "store": store}
-    return judge(
-        run_figures(
-            figures, replications, bootstrap_up_to=bootstrap_up_to, as_printed=as_printed, **options
-        )
-    ).reset_index(drop=True)
+    ours = run_figures(
+        figures,
+        replications,
+        bootstrap_up_to=bootstrap_up_to,
+        as_printed=as_printed,
+        seed=seed,
+        workers=workers,
+        store=store,
+    )
+    return judge(ours).reset_index(drop=True)
 
 # %% ../../nbs/simulation/paper_tables.ipynb #57e884e7
 def check_run(

@@ -68,7 +68,7 @@ def _differing(first: dict[Place, _Number], second: dict[Place, _Number]) -> lis
         if place not in first or place not in second or not first[place].is_near(second[place])
     ]
 
-# %% ../../nbs/simulation/repeating.ipynb #f330889d
+# %% ../../nbs/simulation/repeating.ipynb #e18f284a
 @dataclass(frozen=True)
 class Comparison:
     """What computing some saved replications again has shown."""
@@ -97,7 +97,8 @@ def compare_again(rows: Rows, compute: Callable[[list[int]], Rows]) -> Compariso
     if not changed:
         return Comparison(unsteady=names)
     truths = [p for p in changed if p.kind == "truth" and p in saved and p in fresh]
-    place = (truths or [p for p in changed if p.kind != "truth"] or changed)[0]
+    figures = [p for p in changed if p.kind != "truth"]
+    place, *_ = truths or figures or changed
     change = (
         f"in replication {place.replication} of {place.estimator}, the {place.kind} for "
         f"{place.name!r} was {_shown(saved.get(place))} and is now {_shown(fresh.get(place))}"

@@ -23,7 +23,7 @@ from ..results.tables import Table, format_number
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# %% ../../nbs/simulation/scores.ipynb #621c5196
+# %% ../../nbs/simulation/scores.ipynb #cf80ac4a
 def mean_with_error(values: Array) -> tuple[float, float]:
     """A mean and its standard error, binomial if the values are zeros and ones."""
     R = len(values)
@@ -46,7 +46,8 @@ def score(
     errors: Array, std_errors: Array, size: float, shift: float, symmetric: bool = False
 ) -> dict[str, float]:
     """The figures of one coefficient, each followed by its standard error as NAME_se."""
-    R, (square, square_se) = len(errors), mean_with_error(errors**2)
+    R = len(errors)
+    square, square_se = mean_with_error(errors**2)
     low, high = np.quantile(errors, np.clip(0.5 + np.array([-0.98, 0.98]) / np.sqrt(R), 0, 1))
     figures = {
         "bias": mean_with_error(errors),
@@ -55,12 +56,11 @@ def score(
     } | dict.fromkeys(["size", "coverage", "raw_power", "power"], (np.nan, np.nan))
     if (tested := std_errors > 0).any():
         true_t, false_t = (e[tested] / std_errors[tested] for e in (errors, errors - shift))
-        critical, again = (
-            -special.ndtri(size / 2),
-            np.random.default_rng(0).integers(len(true_t), size=(200, len(true_t))),
-        )
-        figures["size"] = mean_with_error(1.0 * (np.abs(true_t) > critical))
-        figures["coverage"] = 1 - figures["size"][0], figures["size"][1]
+        critical = -special.ndtri(size / 2)
+        again = np.random.default_rng(0).integers(len(true_t), size=(200, len(true_t)))
+        rejected, rejected_se = mean_with_error(1.0 * (np.abs(true_t) > critical))
+        figures["size"] = rejected, rejected_se
+        figures["coverage"] = 1 - rejected, rejected_se
         figures["raw_power"] = mean_with_error(1.0 * (np.abs(false_t) > critical))
         spread = max(adjusted_power(true_t[again], false_t[again], size, symmetric).std(), 0.7 / R)
         figures["power"] = adjusted_power(true_t, false_t, size, symmetric), spread
@@ -70,7 +70,7 @@ def score(
         for end, x in zip(("", "_se"), pair, strict=True)
     }
 
-# %% ../../nbs/simulation/scores.ipynb #d56feab8
+# %% ../../nbs/simulation/scores.ipynb #726248d3
 FIGURES = {
     "bias": "Bias",
     "median_bias": "Median bias",
@@ -119,91 +119,131 @@ class MonteCarlo(Table):
     def plot(
         self, term: str | None = None, figures: Sequence[str] = ("bias", "rmse", "size")
     ) -> "Figure":
-        """A panel for each figure of one coefficient, with two Monte Carlo errors either side."""
+        """A panel for each figure of one coefficient, with two Monte Carlo errors either side.
+
+        Parameters
+        ----------
+        term : str, optional
+            The coefficient; by default the first.
+        figures : str or sequence of str, default ("bias", "rmse", "size")
+            Any of "bias", "median_bias", "rmse", "size", "coverage", "raw_power" and "power".
+
+        Returns
+        -------
+        Figure
+            The matplotlib figure.
+        """
         figures = [figures] if isinstance(figures, str) else figures
-        rows = self.scores[self.scores["term"] == (term := self._term(term))]
-        names, cells = list(rows["estimator"].unique()), list(self._cells(rows).unique())
-        figure, axes = new_figure(
-            len(figures), 3.2 if self.varied else 1.3 + 0.3 * len(names), share_y=not self.varied
-        )
-        for ax, which in zip(axes, figures, strict=True):
-            check_choice("A figure", which, list(FIGURES))
-            target = {"size": self.size, "coverage": 1 - self.size}.get(which, 0)
-            (ax.axhline if self.varied else ax.axvline)(
-                target, color=GREY, linestyle="--", linewidth=0.9
-            )
-            for number, name in enumerate(names):
-                own, colour = rows[rows["estimator"] == name], [*COLOURS, GREY][number % 8]
-                reach = np.array([2 * own[f"{which}_se"]] * 2)
-                if which not in ("bias", "median_bias", "rmse"):  # a share stays within 0 and 1
-                    reach = np.minimum(reach, [own[which], 1 - own[which]])
-                if self.varied:
-                    places = self._cells(own).map(cells.index)
-                    ax.errorbar(
-                        places,
-                        own[which],
-                        reach,
-                        fmt="o-",
-                        ms=4,
-                        color=colour,
-                        label=plain(name),
-                    )
-                    ax.set_xticks(
-                        range(len(cells)),
-                        map(plain, cells),
-                        rotation=90 * (sum(map(len, cells)) > 20),
-                    )
-                    ax.set_xlabel(self._axis)
-                else:
-                    ax.errorbar(own[which], number, xerr=reach, fmt="o", color=colour)
-                    ax.set_yticks(range(len(names)), map(plain, names))
-                    ax.set_ylim(len(names) - 0.5, -0.5)
-                    ax.locator_params(axis="x", nbins=4)
-            set_title(ax, FIGURES[which])
-        if self.varied:
-            figure.legend(
-                *axes[0].get_legend_handles_labels(),
-                loc="outside upper center",
-                ncols=4,
-                frameon=False,
-            )
-        figure.supxlabel(plain(f"Coefficient on {term}"), fontsize=10)
-        return figure
+        return _plot_figures(self, self._term(term), figures)
 
     def plot_boxes(self, term: str | None = None) -> "Figure":
-        """Box plots of the estimates in each cell, with whiskers up to 1.5 times the box."""
-        rows = self.estimates[self.estimates["term"] == (term := self._term(term))]
-        cells = self._cells(rows)
-        names, labels = list(rows["estimator"].unique()), list(cells.unique())
-        figure, (ax,) = new_figure(height=3.6)
-        for number, name in enumerate(names):
-            colour, width = [*COLOURS, GREY][number % 8], 0.8 / len(names)
-            samples = [
-                rows.loc[(rows["estimator"] == name) & (cells == cell), "estimate"]
-                for cell in labels
-            ]
-            style: dict[str, Any] = {
-                "boxprops": {"facecolor": colour, "alpha": 0.6},
-                "medianprops": {"color": "black"},
-            }
-            places = np.arange(len(labels)) - 0.4 + (number + 0.5) * width
-            ax.boxplot(
-                samples,
-                positions=places,
-                widths=0.85 * width,
-                showfliers=False,
-                patch_artist=True,
-                **style,
-            )
-            ax.plot([], [], "s", color=colour, alpha=0.6, label=plain(name))
-        truth, middles = rows.groupby(cells, sort=False)["truth"].mean(), np.arange(len(labels))
-        ax.hlines(truth, middles - 0.5, middles + 0.5, GREY, "--", label="Truth")
-        ax.set_xticks(middles, map(plain, labels))
-        ax.set(xlabel=self._axis, ylabel=plain(f"Estimates for {term}"))
-        figure.legend(loc="outside upper center", ncols=5, frameon=False)
-        return figure
+        """Box plots of the estimates in each cell, with whiskers up to 1.5 times the box.
 
-# %% ../../nbs/simulation/scores.ipynb #e30800e7
+        Parameters
+        ----------
+        term : str, optional
+            The coefficient; by default the first.
+
+        Returns
+        -------
+        Figure
+            The matplotlib figure.
+        """
+        return _plot_boxes(self, self._term(term))
+
+# %% ../../nbs/simulation/scores.ipynb #879508f6
+def _colour(number: int) -> str:
+    palette = [*COLOURS, GREY]
+    return palette[number % len(palette)]
+
+
+def _plot_figures(run: MonteCarlo, term: str, figures: Sequence[str]) -> "Figure":
+    rows = run.scores[run.scores["term"] == term]
+    names = list(rows["estimator"].unique())
+    cells = list(run._cells(rows).unique())
+    figure, axes = new_figure(
+        len(figures), 3.2 if run.varied else 1.3 + 0.3 * len(names), share_y=not run.varied
+    )
+    for ax, which in zip(axes, figures, strict=True):
+        check_choice("A figure", which, list(FIGURES))
+        target = {"size": run.size, "coverage": 1 - run.size}.get(which, 0)
+        draw_line = ax.axhline if run.varied else ax.axvline
+        draw_line(target, color=GREY, linestyle="--", linewidth=0.9)
+        for number, name in enumerate(names):
+            own = rows[rows["estimator"] == name]
+            colour = _colour(number)
+            reach = np.array([2 * own[f"{which}_se"]] * 2)
+            if which not in ("bias", "median_bias", "rmse"):  # a share stays within 0 and 1
+                reach = np.minimum(reach, [own[which], 1 - own[which]])
+            if run.varied:
+                places = run._cells(own).map(cells.index)
+                ax.errorbar(
+                    places,
+                    own[which],
+                    reach,
+                    fmt="o-",
+                    ms=4,
+                    color=colour,
+                    label=plain(name),
+                )
+                ax.set_xticks(
+                    range(len(cells)),
+                    map(plain, cells),
+                    rotation=90 if sum(map(len, cells)) > 20 else 0,
+                )
+                ax.set_xlabel(run._axis)
+            else:
+                ax.errorbar(own[which], number, xerr=reach, fmt="o", color=colour)
+                ax.set_yticks(range(len(names)), map(plain, names))
+                ax.set_ylim(len(names) - 0.5, -0.5)
+                ax.locator_params(axis="x", nbins=4)
+        set_title(ax, FIGURES[which])
+    if run.varied:
+        figure.legend(
+            *axes[0].get_legend_handles_labels(),
+            loc="outside upper center",
+            ncols=4,
+            frameon=False,
+        )
+    figure.supxlabel(plain(f"Coefficient on {term}"), fontsize=10)
+    return figure
+
+# %% ../../nbs/simulation/scores.ipynb #c942cf66
+def _plot_boxes(run: MonteCarlo, term: str) -> "Figure":
+    rows = run.estimates[run.estimates["term"] == term]
+    cells = run._cells(rows)
+    names = list(rows["estimator"].unique())
+    labels = list(cells.unique())
+    width = 0.8 / len(names)
+    figure, (ax,) = new_figure(height=3.6)
+    for number, name in enumerate(names):
+        colour = _colour(number)
+        samples = [
+            rows.loc[(rows["estimator"] == name) & (cells == cell), "estimate"] for cell in labels
+        ]
+        style: dict[str, Any] = {
+            "boxprops": {"facecolor": colour, "alpha": 0.6},
+            "medianprops": {"color": "black"},
+        }
+        places = np.arange(len(labels)) - 0.4 + (number + 0.5) * width
+        ax.boxplot(
+            samples,
+            positions=places,
+            widths=0.85 * width,
+            showfliers=False,
+            patch_artist=True,
+            **style,
+        )
+        ax.plot([], [], "s", color=colour, alpha=0.6, label=plain(name))
+    truth = rows.groupby(cells, sort=False)["truth"].mean()
+    middles = np.arange(len(labels))
+    ax.hlines(truth, middles - 0.5, middles + 0.5, GREY, "--", label="Truth")
+    ax.set_xticks(middles, map(plain, labels))
+    ax.set(xlabel=run._axis, ylabel=plain(f"Estimates for {term}"))
+    figure.legend(loc="outside upper center", ncols=5, frameon=False)
+    return figure
+
+# %% ../../nbs/simulation/scores.ipynb #b34e1f31
 def summarise_run(
     estimates: pd.DataFrame,
     measures: pd.DataFrame,
@@ -216,7 +256,8 @@ def summarise_run(
     notes: Sequence[str] = (),
 ) -> MonteCarlo:
     """Score the replications. `settings` are the columns that name a cell."""
-    rows, rates, keys = [], [], [*settings, "estimator"]
+    keys = [*settings, "estimator"]
+    rows = []
     for key, own in estimates.groupby([*keys, "term"], sort=False, dropna=False):
         figures = score(
             (own["estimate"] - own["truth"]).to_numpy(), own["std_error"].to_numpy(), size, shift
@@ -231,12 +272,11 @@ def summarise_run(
                 head | {"term": term, "truth": true, "fits": 0, "failed": replications}
                 for term, true in truths.items()
             ]
+    rates = []
     for key, own in measures.groupby([*keys, "measure"], sort=False, dropna=False):
         rates.append([*key, *mean_with_error(own["value"].to_numpy()), len(own)])
-    scores, means = (
-        pd.DataFrame(rows),
-        pd.DataFrame(rates, columns=[*keys, "measure", "rate", "rate_se", "fits"]),
-    )
+    scores = pd.DataFrame(rows)
+    means = pd.DataFrame(rates, columns=[*keys, "measure", "rate", "rate_se", "fits"])
     varied = [name for name in settings if scores[name].nunique(dropna=False) > 1]
 
     finest = scores.groupby("term")["rmse"].min()
@@ -245,7 +285,8 @@ def summarise_run(
         return ", ".join([*(f"{name}={row[name]}" for name in varied), row["estimator"], row[last]])
 
     def cell(row: pd.Series, name: str) -> str:
-        digits, scale = 3, 1.0
+        digits = 3
+        scale = 1.0
         if name in ("bias", "median_bias", "rmse") and (scale := finest[row["term"]]) > 0:
             # One format for all of a term's rows, with two figures of its smallest RMSE.
             digits = max(3, 1 - int(np.floor(np.log10(scale)))) if scale >= 1e-5 else 3

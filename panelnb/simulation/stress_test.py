@@ -25,7 +25,7 @@ from .scores import MonteCarlo, summarise_run
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# %% ../../nbs/simulation/stress_test.ipynb #7e6ec445
+# %% ../../nbs/simulation/stress_test.ipynb #ee5ba986
 LIMIT = "The fitted model is taken as the truth, so faults that it does not have are not tested."
 SHOWN = ("bias", "rmse", "coverage")
 NAMING = ("instruments", "extra_averages", "observed_factors", "absorb")  # they name real columns
@@ -35,12 +35,36 @@ class StressTest(MonteCarlo):
     """A Monte Carlo run on a design like the user's data."""
 
     def ranking(self, term: str | None = None) -> pd.DataFrame:
-        """The estimators in the order of their RMSE for one coefficient, by default the first."""
+        """The estimators in the order of their RMSE for one coefficient.
+
+        Parameters
+        ----------
+        term : str, optional
+            The coefficient; by default the first.
+
+        Returns
+        -------
+        DataFrame
+            Each estimator's bias, RMSE, coverage and number of failed fits.
+        """
         rows = self.scores[self.scores["term"] == self._term(term)].set_index("estimator")
         return rows.sort_values("rmse")[[*SHOWN, "failed"]]
 
     def plot(self, term: str | None = None, figures: Sequence[str] = SHOWN) -> "Figure":
-        """Each estimator's bias, RMSE and coverage for one coefficient."""
+        """Each estimator's bias, RMSE and coverage for one coefficient.
+
+        Parameters
+        ----------
+        term : str, optional
+            The coefficient; by default the first.
+        figures : str or sequence of str, default ("bias", "rmse", "coverage")
+            Any of "bias", "median_bias", "rmse", "size", "coverage", "raw_power" and "power".
+
+        Returns
+        -------
+        Figure
+            The matplotlib figure.
+        """
         return super().plot(term, figures)
 
 
@@ -55,7 +79,7 @@ def _as_fitted(fit: Result) -> tuple[Estimator, list[str]]:
     }
     return partial(function, **kept), [name for name in changed if name not in kept]
 
-
+# %% ../../nbs/simulation/stress_test.ipynb #1c2c3cd6
 def stress_test(
     fit: Result,
     estimators: Estimators | None = None,
@@ -70,12 +94,53 @@ def stress_test(
 ) -> StressTest:
     """Run estimators on panels like the fit's own, in which the fit is the truth.
 
-    - `estimators`: names, or functions of a formula and a panel by label. By default, the fit's
-      own estimator and the others that suit the model.
-    - `factors`: the number of factors in the simulated error, or a rule, if not the fit's.
-    - The other options are as in `monte_carlo`.
+    The test cannot see what the fit missed, and is kind to the estimator that made it. So start
+    from two different fits, and trust an estimator that does well under both.
 
-    The result has what that of `monte_carlo` has, and `ranking(term)`.
+    Parameters
+    ----------
+    fit : Result
+        The fit whose coefficients, factors, errors and missing observations are imitated.
+    estimators : str, list of str, or dict, optional
+        Names such as "fe" or "ccepbc", or a dictionary from labels to names or to functions of a
+        formula and a panel. By default, the fit's own estimator and the others that suit the model.
+    replications : int, default 200
+        The number of simulated panels.
+    factors : int or str, optional
+        The number of factors in the simulated error, or a rule that chooses it, such as "er". By
+        default the fit's own count, or an estimate if it has none.
+    level : float, default 0.95
+        The confidence level of the intervals whose coverage is reported.
+    seed : int, default 0
+        The seed from which those of the replications are derived.
+    workers : int, optional
+        The number of processes, which does not affect the results. By default one, or those of an
+        enclosing `joblib.parallel_config` with any backend but the legacy "multiprocessing".
+    store : str or Path, optional
+        A folder that keeps the finished run. The same call then computes one replication again as
+        a check, and reads the rest.
+    progress : bool, default True
+        Whether to show a progress bar once the run has taken a second.
+
+    Returns
+    -------
+    StressTest
+        A table of each estimator's bias, RMSE and coverage. It has the data frames `scores`,
+        `rates`, `estimates` and `failures`, and `ranking`, `plot` and `plot_boxes`.
+
+    See Also
+    --------
+    monte_carlo : A simulation on a design of your choice.
+    specification_curve : The estimators on the real data.
+
+    Examples
+    --------
+    >>> import panelnb as pn
+    >>> draw = pn.designs.de_vos(100, 20)
+    >>> fit = pn.ccep(draw.formula, draw.panel, correction="analytic")
+    >>> test = pn.stress_test(fit, ["ccep", "ccepbc"], replications=10)
+    >>> test.ranking("L(y)").index.tolist()
+    ['CCEPbc', 'CCEP']
     """
     check_level(level)
     check_count("seed", seed)
