@@ -25,7 +25,7 @@ website:
           - nbs/estimators/cce_bias_correction.ipynb
           - nbs/estimators/cce_other_corrections.ipynb
           - nbs/estimators/interactive_effects.ipynb
-          - nbs/estimators/interactive_inference.ipynb
+          - nbs/estimators/ife.ipynb
           - nbs/estimators/iterated_pc.ipynb
           - nbs/estimators/unbalanced.ipynb
           - nbs/diagnostics/dependence.ipynb
@@ -72,6 +72,8 @@ website:
       - section: Results
         contents:
           - nbs/results/result.ipynb
+          - nbs/results/removed.ipynb
+          - nbs/results/storage.ipynb
           - nbs/results/summary.ipynb
           - nbs/results/hypotheses.ipynb
           - nbs/results/dynamics.ipynb
@@ -111,9 +113,24 @@ website:
           - nbs/core/holes.ipynb
           - nbs/core/roots.ipynb
           - nbs/core/unit_projections.ipynb
+          - nbs/core/average_projections.ipynb
           - nbs/diagnostics/subjects.ipynb
-          - nbs/estimators/cce_bootstrap.ipynb
-          - nbs/estimators/common.ipynb
+      - section: From a kernel to an estimator
+        contents:
+          - nbs/fitting/declaration.ipynb
+          - nbs/fitting/options.ipynb
+          - nbs/fitting/grids.ipynb
+          - nbs/fitting/inference.ipynb
+          - nbs/fitting/jackknife.ipynb
+          - nbs/fitting/findings.ipynb
+          - nbs/fitting/advice.ipynb
+          - nbs/fitting/assembly.ipynb
+          - nbs/fitting/mean_groups.ipynb
+          - nbs/fitting/instrumenting.ipynb
+          - nbs/fitting/iv_findings.ipynb
+          - nbs/fitting/averaging.ipynb
+          - nbs/fitting/cce_draws.ipynb
+          - nbs/fitting/interactive.ipynb
           - nbs/estimators/registry.ipynb
       - section: Inside the apps
         contents:
@@ -126,6 +143,7 @@ website:
           - nbs/apps/report_data.ipynb
           - nbs/apps/report_evidence.ipynb
           - nbs/apps/report_findings.ipynb
+          - nbs/apps/retired.ipynb
           - nbs/apps/scale.ipynb
           - nbs/apps/study_bank_capital.ipynb
           - nbs/apps/study_house_prices.ipynb

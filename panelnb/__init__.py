@@ -21,7 +21,7 @@ from .diagnostics.specification_curve import specification_curve
 from .estimators.cce import ccemg, ccep
 from .estimators.defactored_iv import iv2
 from .estimators.fixed_effects import fe
-from .estimators.interactive_inference import ife
+from .estimators.ife import ife
 from .estimators.iterated_pc import ipc
 from .estimators.iv_mean_group import ivmg
 from .estimators.mean_group import mg

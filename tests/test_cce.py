@@ -207,7 +207,7 @@ def test_auto_takes_the_integer_cube_root():
     [
         (pn.ccep, STATIC, {"correction": "analytic"}, "the model has none"),
         (pn.ccemg, STATIC, {"correction": "jackknife"}, "the model has none"),
-        (pn.ccemg, DYNAMIC, {"correction": "analytic"}, "For a mean group"),
+        (pn.ccemg, DYNAMIC, {"correction": "analytic"}, "correction must be None"),
         (pn.ccep, DYNAMIC, {"correction": "analytic", "cov": "nonparametric"}, "'nonparametric'"),
         (pn.ccep, "D(y) ~ L(y) + x1", {"correction": "analytic"}, "only plain lags"),
         (pn.ccep, "y ~ L(y, [1, 2])", {"correction": "one-factor"}, "first lag only"),

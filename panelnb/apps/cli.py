@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['build_parser', 'read_config', 'main']
 
-# %% ../../nbs/apps/cli.ipynb #d95af28d
+# %% ../../nbs/apps/cli.ipynb #6f9af568
 import argparse
 import ast
 import sys
@@ -26,9 +26,10 @@ from ..base.errors import PanelError
 from ..base.wording import counted, listed
 from ..data.datasets import shipped_file
 from ..data.sample import EFFECTS
+from ..estimators.registry import VARIANTS
 from ..simulation.paper_tables import PAPERS, published_figures
 
-# %% ../../nbs/apps/cli.ipynb #3f295156
+# %% ../../nbs/apps/cli.ipynb #03013903
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise PanelError(f"{message}. See '{self.prog} --help'.")
@@ -59,7 +60,12 @@ def _add_report(parser: argparse.ArgumentParser) -> None:
     batch("--outcomes", nargs="+", metavar="TERM", help="a report for each, in the formula's place")
     batch("--by", metavar="COLUMN", help="a report for each value of this column")
     model = parser.add_argument_group("estimation").add_argument
-    model("--estimators", nargs="+", metavar="NAME", help="default: those that suit the model")
+    model(
+        "--estimators",
+        nargs="+",
+        metavar="NAME",
+        help=f"any of {', '.join(VARIANTS)}; default: those that suit the model",
+    )
     model("--average-lags", type=_number_or_word, metavar="N", help="of CCE's averages, or auto")
     model("--effects", choices=EFFECTS, help="additive effects (default: twoway)")
     model("--instruments", nargs="+", metavar="TERM", help="default: the exogenous regressors")

@@ -21,13 +21,13 @@ from ..core.factor_counts import FactorRule, factor_room
 from ..core.holes import Cells
 from ..diagnostics.dependence import cd_test
 from ..diagnostics.slope_homogeneity import slope_test
-from ..diagnostics.subjects import fit_effects, fit_errors
+from ..diagnostics.subjects import fit_errors
 from ..results.hypotheses import HypothesisTest
 from ..results.result import Result
 from ..results.summary import describe_sample, facts_html
 from ..results.tables import coefficient_table, escape_html
 
-# %% ../../nbs/apps/fit_view.ipynb #e2706b2c
+# %% ../../nbs/apps/fit_view.ipynb #5847a221
 def verdict(test: Callable[[], HypothesisTest]) -> str:
     """A test in one line, or the reason why it cannot be run."""
     try:
@@ -74,7 +74,7 @@ def shown_factors(fit: Result) -> tuple[str, Array, Array]:
             fit.factors.to_numpy(),
             fit.eigenvalues[source],
         )
-    errors, effects = fit_errors(fit), fit_effects(fit)
+    errors, effects = fit_errors(fit), fit.removed.effects
     rule = FactorRule(
         "factors",
         "er",

@@ -14,7 +14,7 @@ from importlib.machinery import ModuleSpec, PathFinder
 from types import ModuleType
 from typing import Any
 
-# %% ../../nbs/apps/released.ipynb #3329bd7c
+# %% ../../nbs/apps/released.ipynb #b3afce2e
 MOVED = [
     ("data.errors", "base.errors", "PanelError UnknownOptionError refused"),
     ("data.errors", "base.wording", "counted listed suggestion"),
@@ -24,6 +24,43 @@ MOVED = [
     ("data.sample", "base.arrays", "as_index"),
     ("data.figures", "base.style", "COLOURS GREY png plain new_figure set_title"),
     ("data.figures", "base.style", "time_axis label_time_axis draw_series"),
+    ("core.effects", "fitting.findings", "describe_effects"),
+    ("core.factor_counts", "apps.retired", "FactorRule.describe FactorRule.notes"),
+    ("core.holes", "apps.retired", "Cells.report"),
+    ("estimators.common", "apps.retired", "Options estimator sweep bootstrap_covariance assemble"),
+    ("estimators.common", "fitting.advice", "FEW_UNITS lag_bias_notes"),
+    ("estimators.common", "fitting.findings", "label_factors"),
+    ("estimators.common", "fitting.grids", "check_regressors"),
+    ("estimators.common", "fitting.inference", "Covariance covariance_of_draws"),
+    ("estimators.common", "fitting.jackknife", "check_half"),
+    ("estimators.mean_group", "apps.retired", "mean_group_result"),
+    ("estimators.mean_group", "fitting.mean_groups", "drop_short_units"),
+    ("estimators.defactoring", "apps.retired", "checked_arrays describe_problem"),
+    ("estimators.defactoring", "fitting.instrumenting", "LIST_THEM Defactored IVArrays"),
+    ("estimators.defactoring", "fitting.instrumenting", "IVProblem prepare"),
+    ("estimators.defactoring", "fitting.iv_findings", "UNEQUAL_SCALES instrumented by_source"),
+    ("fitting.instrumenting", "apps.retired", "IVProblem.arrays IVProblem.resample"),
+    ("estimators.defactored_iv", "apps.retired", "first_stage_report"),
+    ("estimators.cross_section_averages", "apps.retired", "prepare_cce"),
+    ("estimators.cross_section_averages", "core.average_projections", "basis_of Projected CCEData"),
+    ("estimators.cce", "fitting.averaging", "CORRECTIONS PARTIAL"),
+    ("estimators.cce_bootstrap", "fitting.cce_draws", "rising_roots DrawsOfCCEP"),
+    ("estimators.cce_other_corrections", "apps.retired", "halves pooled_jackknife"),
+    ("estimators.cce_other_corrections", "fitting.jackknife", "jackknifed"),
+    ("estimators.interactive_effects", "apps.retired", "describe_search"),
+    ("estimators.interactive_effects", "fitting.interactive", "read_start"),
+    ("estimators.interactive_inference", "apps.retired", "four_halves split_panel_jackknife"),
+    ("estimators.interactive_inference", "apps.retired", "prepare_interactive check_halves"),
+    ("estimators.interactive_inference", "apps.retired", "check_identified"),
+    ("estimators.interactive_inference", "estimators.ife", "CORRECTIONS ife analytic_shift"),
+    ("estimators.interactive_inference", "estimators.ife", "feedback_bias variance_biases"),
+    ("estimators.interactive_inference", "estimators.ife", "interactive_covariance"),
+    ("estimators.interactive_inference", "estimators.unbalanced", "converged_slopes"),
+    ("estimators.interactive_inference", "fitting.interactive", "JACKKNIFE_NOISE low_rank_notes"),
+    ("estimators.iterated_pc", "fitting.interactive", "FAR"),
+    ("results.result", "results.storage", "FORMAT_VERSION"),
+    ("apps.explorer_widget", "apps.retired", "NAMES CORRECTIONS"),
+    ("diagnostics.subjects", "apps.retired", "fit_effects"),
 ]
 
 # %% ../../nbs/apps/released.ipynb #75af81c4

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['STUDIES', 'Study', 'bank_capital_fits', 'study']
 
-# %% ../../nbs/apps/studies.ipynb #d03bf231
+# %% ../../nbs/apps/studies.ipynb #2a8f468b
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,9 +22,10 @@ from ..estimators.defactored_iv import iv2
 from ..estimators.fixed_effects import fe
 from ..estimators.iterated_pc import ipc
 from ..estimators.iv_mean_group import ivmg
+from ..fitting.options import Factors, GroupRule
 from ..results.result import Result
 
-# %% ../../nbs/apps/studies.ipynb #3f57e9e9
+# %% ../../nbs/apps/studies.ipynb #c408a893
 @dataclass(frozen=True)
 class Study:
     """A study's title, and the check of its parameters and data that runs before any kernel."""
@@ -43,7 +44,7 @@ def _check_temperature(
     datasets.path("temperature")
 
 
-def _check_house_prices(max_factors: int, group_rule: str) -> None:
+def _check_house_prices(max_factors: int, group_rule: GroupRule) -> None:
     panel = datasets.load("house_prices")
     ipc("log(price) ~ log(income)", panel, max_factors=max_factors, group_rule=group_rule)
 
@@ -53,7 +54,7 @@ def _check_returns_to_scale(draws: int, seed: int, workers: int, **model: Any) -
     scale_model(**model)
 
 
-def bank_capital_fits(factors_u: int | str, **options: Any) -> tuple[Panel, dict[str, Result]]:
+def bank_capital_fits(factors_u: Factors, **options: Any) -> tuple[Panel, dict[str, Result]]:
     """The bank data, and FE, IV2 and IVMG of the capital ratio on its lag and three regressors."""
     panel, formula = datasets.load("bank_capital"), "CAR ~ L(CAR) + size + ROA + liquidity"
     pooled = iv2(formula, panel, factors_u=factors_u, **options)

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['DENSE_CATEGORIES', 'demean', 'sums_of_squares', 'drop_rounding', 'totals_of_squares', 'variation', 'remove_effects',
-           'count_effects', 'describe_effects']
+           'count_effects']
 
 # %% ../../nbs/core/effects.ipynb #db1f5114
 import numpy as np
@@ -101,7 +101,7 @@ def _residuals(columns: Array, dummies: list[sparse.csr_array]) -> Array:
         weights[kept] = linalg.cho_solve((factor, False), (rest.T @ columns)[kept])
     return columns - within(rest @ weights)
 
-# %% ../../nbs/core/effects.ipynb #ec080bdd
+# %% ../../nbs/core/effects.ipynb #a8678250
 def sums_of_squares(data: Array) -> Array:
     """The sum of squares of each series, along the last axis."""
     return np.einsum("...t,...t->...", data, data)
@@ -162,9 +162,3 @@ def count_effects(mask: Mask, effects: str, groups: Codes | None = None) -> int:
     if rest.shape[1] > DENSE_CATEGORIES:
         return dummies[0].shape[1] + rest.shape[1] - len(dummies[1:])
     return dummies[0].shape[1] + len(_factorise(dummies[0], rest)[1])
-
-
-def describe_effects(effects: str, absorb: tuple[str, ...] = ()) -> str:
-    """The effects in words, for a summary."""
-    words = {"twoway": ["unit", "time"], "none": []}.get(effects, [effects])
-    return ", ".join([*words, *absorb]) or "none"

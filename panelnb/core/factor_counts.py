@@ -6,13 +6,12 @@
 __all__ = ['with_mock', 'residual_variances', 'eigenvalue_ratios', 'growth_ratios', 'information_criteria', 'edge_scores',
            'apply_rule', 'eigenvalue_ratio', 'factor_room', 'FactorRule']
 
-# %% ../../nbs/core/factor_counts.ipynb #e8ed26da
-from dataclasses import dataclass
+# %% ../../nbs/core/factor_counts.ipynb #45b4fede
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.checks import FACTOR_RULES
 from ..base.errors import PanelError
 from ..base.wording import counted
 from .holes import NO_HOLES, Cells
@@ -89,7 +88,7 @@ def eigenvalue_ratio(eigenvalues: Array, max_factors: int, allow_zero: bool = Fa
     """The count, up to `max_factors`, after which the eigenvalues fall by the largest ratio."""
     return apply_rule("er", eigenvalues, max_factors, (len(eigenvalues),) * 2, allow_zero)
 
-# %% ../../nbs/core/factor_counts.ipynb #41884cae
+# %% ../../nbs/core/factor_counts.ipynb #eac18e3c
 def factor_room(shape: tuple[int, ...], effects: str, factors: int | str = "auto") -> int:
     """The most factors that a count or rule can ask of data (variable, unit, period)."""
     variables, N, T = shape
@@ -123,7 +122,7 @@ class FactorRule:
         room = max(factor_room(shape, effects, self.factors), 0)
         if self.most > room:
             option = "max_factors" if self.automatic else self.option
-            by_rule = f" by the rule {self.factors!r}" * (self.factors in ("gr", "ed"))
+            by_rule = f" by the rule {self.factors!r}" if self.factors in ("gr", "ed") else ""
             raise PanelError(
                 f"{option}={self.most} is too many: a sample of {counted(shape[1], 'unit')} and "
                 f"{counted(shape[2], 'period')} has room for {counted(room, 'factor')}{by_rule}. "
@@ -146,15 +145,6 @@ class FactorRule:
         factors, eigenvalues = cells.components(data, self.most)
         return factors(self.count(eigenvalues, data.shape, cells)), eigenvalues
 
-    def describe(self, count: int) -> str:
-        """The count and how it was chosen."""
-        if not self.automatic or self.max_factors == 0:
-            return f"{count} (given)"
-        words = FACTOR_RULES.get(str(self.factors), FACTOR_RULES["er"])
-        return f"{count} ({words} over {int(not self.allow_zero)} to {self.max_factors})"
-
-    def notes(self, count: int, where: str) -> list[str]:
-        """A warning if the search ended at its upper limit."""
-        if not self.automatic or not 0 < count == self.max_factors:
-            return []
-        return [f"The count of factors in {where} reached max_factors={count}. Try a larger one."]
+    def holding(self, count: int) -> "FactorRule":
+        """The rule that gives `count`, whatever the data."""
+        return replace(self, factors=count)

@@ -17,7 +17,6 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from ..base.arrays import Array, Mask
 from ..base.errors import PanelError
-from ..base.wording import counted
 from .effects import count_effects, drop_rounding
 from panelnb.core.principal_components import (
     principal_components,
@@ -135,7 +134,7 @@ def fill_by_iteration(
             raise PanelError("The observed cells do not pin down the factors. Use fewer factors.")
     return sweep_full(tables, effects).reshape(data.shape)
 
-# %% ../../nbs/core/holes.ipynb #207072b7
+# %% ../../nbs/core/holes.ipynb #3ae0d9aa
 @dataclass(frozen=True, eq=False)
 class Cells:
     """The observed cells of a sample and its effects, with a log of (converged, rounds) of EM."""
@@ -262,22 +261,6 @@ class Cells:
         for table in data:
             table[:] = self.project(table, factors)
         return data
-
-    def report(self) -> tuple[dict[str, str], list[str]]:
-        """The summary's line on EM, and a note if it failed."""
-        if self.full or not self.log:
-            return {}, []
-        converged, rounds = all(ok for ok, _ in self.log), max(rounds for _, rounds in self.log)
-        outcome = (
-            f"converged within {counted(rounds, 'round')}" if converged else "did not converge"
-        )
-        note = (
-            "EM did not converge, so the factors are not pinned down by the observed cells. "
-            "Use fewer factors, or drop the units and periods with the fewest observations."
-        )
-        return {"Holes": f"{1 - self.share:.1%} of the cells; EM {outcome}"}, [note] * (
-            not converged
-        )
 
     @property
     def converged(self) -> bool | None:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['diagonal_sums', 'bias_terms', 'BiasMap', 'PooledCCE', 'analytic_correction']
 
-# %% ../../nbs/estimators/cce_bias_correction.ipynb #a5bf3b25
+# %% ../../nbs/estimators/cce_bias_correction.ipynb #34e62fa2
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,11 +14,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..base.arrays import Array, as_index
+from ..core.average_projections import Projected
 from ..core.covariance import unit_scores
 from ..core.effects import sums_of_squares
 from ..core.moments import cross
 from ..core.roots import jacobian, rising_root, stable_root
-from .cross_section_averages import Projected
 from .fixed_effects import least_squares
 
 # %% ../../nbs/estimators/cce_bias_correction.ipynb #b47b948a

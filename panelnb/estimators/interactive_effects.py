@@ -4,21 +4,17 @@
 
 # %% auto #0
 __all__ = ['MOST_PUSHED', 'Decomposition', 'Blocks', 'BlockPoint', 'Minimum', 'descend', 'alternating_step', 'starting_values',
-           'search', 'group_minima', 'read_start', 'describe_search']
+           'search', 'group_minima']
 
-# %% ../../nbs/estimators/interactive_effects.ipynb #7674478d
-import warnings
+# %% ../../nbs/estimators/interactive_effects.ipynb #17693b88
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 from scipy.linalg import lapack
 
 from ..base.arrays import Array
-from ..base.errors import PanelError
-from ..base.wording import counted, listed
 from ..core.moments import cross
 from panelnb.core.principal_components import (
     PRECISE,
@@ -281,53 +277,3 @@ def group_minima(ends: list[Minimum], gram: Array, tolerance: float = 1e-6) -> l
         else:
             groups.append([end])
     return groups
-
-# %% ../../nbs/estimators/interactive_effects.ipynb #50137e1d
-def read_start(start: object, names: Sequence[str]) -> str | Array | None:
-    """Check the `start` option: None, "ols", or a number for each regressor."""
-    if start is None or (isinstance(start, str) and start == "ols"):
-        return start
-    try:
-        by_name = isinstance(start, pd.Series | dict)
-        values = np.atleast_1d(
-            np.array(pd.Series(start)[list(names)] if by_name else start, dtype=float)
-        )
-    except (TypeError, ValueError, KeyError):
-        values = np.empty(0)
-    if values.shape != (len(names),) or not np.isfinite(values).all():
-        raise PanelError(
-            f"start must be None, 'ols', or a number for each of {listed(names)}, not {start!r}."
-        )
-    return values
-
-
-def describe_search(
-    groups: list[list[Minimum]], names: Sequence[str], searched: bool
-) -> tuple[pd.DataFrame, str, list[str]]:
-    """The table of minima, a line for the summary, and notes."""
-    best, starts = groups[0][0], sum(map(len, groups))
-    shown = [group for group in groups if group is groups[0] or group[0].converged]
-    rows = [[*group[0].beta, group[0].ssr, len(group)] for group in shown]
-    table = pd.DataFrame(
-        rows, pd.RangeIndex(1, len(rows) + 1, name="minimum"), [*names, "objective", "starts"]
-    )
-    line = (
-        f"{len(groups[0])} of {counted(starts, 'start')} reached the lowest value, {best.ssr:.6g}"
-    )
-    notes = []
-    if not best.converged:
-        notes.append(
-            f"The search did not converge in {counted(best.steps, 'step')}, so this is not a "
-            "minimum. Raise max_steps, use fewer factors, or look for a regressor of low rank."
-        )
-        warnings.warn(notes[0], stacklevel=4)
-    if len(shown) > 1:
-        notes.append(
-            f"The objective has {len(shown)} local minima. The lowest is reported; the next is "
-            f"{shown[1][0].ssr / best.ssr - 1:.1%} higher. See local_minima and plot_objective()."
-        )
-    if lost := starts - sum(map(len, shown)):
-        notes.append(f"The descent from {counted(lost, 'other start')} did not converge.")
-    if not searched:
-        notes.append("Only one start was tried, so a lower minimum may exist. start=None searches.")
-    return table, line, notes

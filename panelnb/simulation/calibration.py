@@ -24,7 +24,6 @@ from ..core.roots import largest_root
 from ..core.unit_projections import UnitProjection
 from ..data.calendar import Calendar
 from ..data.sample import Sample
-from ..diagnostics.subjects import fit_effects
 from ..results.dynamics import as_lags
 from ..results.result import Result
 from .draws import Draw
@@ -194,14 +193,14 @@ def _check(fit: Result, factors: int | str | None) -> Array:
         )
     return slopes[[largest_root(row[own], lags) < 0.995 for row in slopes]]
 
-# %% ../../nbs/simulation/calibration.ipynb #7c8c28fc
+# %% ../../nbs/simulation/calibration.ipynb #aa1aeb55
 def calibrate(fit: Result, factors: int | str | None = None) -> Calibrated:
     """A design like the fit's data, with the fit as its truth. `factors` overrides its count."""
     slopes = _check(fit, factors)[:, fit.sample.constant :]
     sample, mask, effects, counts = (
         fit.sample,
         fit.sample.mask,
-        fit_effects(fit),
+        fit.removed.effects,
         fit.factor_counts or {},
     )
     W, (sources, lagged) = sample.data[1 : 1 + len(sample.names)], _series(sample)

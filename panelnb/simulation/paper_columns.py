@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['norkute_column', 'de_vos_column', 'cui_column', 'peng_column']
 
-# %% ../../nbs/simulation/paper_columns.ipynb #2874ac96
+# %% ../../nbs/simulation/paper_columns.ipynb #6febc714
 import re
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,6 +14,7 @@ import numpy as np
 from scipy import special
 
 from ..base.arrays import Array, Codes
+from ..core.average_projections import CCEData
 from ..core.covariance import integer_root
 from ..core.effects import remove_effects
 from ..core.factor_counts import FactorRule
@@ -22,31 +23,30 @@ from ..core.principal_components import orthonormal_basis, project_off
 from ..diagnostics.correlated_coefficients import interactions, lm_statistic
 from ..estimators.cce import pooled_cce, unit_cce
 from ..estimators.cce_bias_correction import analytic_correction
-from ..estimators.cce_bootstrap import DrawsOfCCEP
-from panelnb.estimators.cce_other_corrections import (
-    halves,
-    jackknifed,
-    one_factor_correction,
-    pooled_jackknife,
-)
-from ..estimators.cross_section_averages import CCEData
+from ..estimators.cce_other_corrections import one_factor_correction
 from ..estimators.defactored_iv import pooled_iv
 from ..estimators.defactoring import defactor
 from ..estimators.fixed_effects import least_squares, pooled_covariance
+from ..estimators.ife import analytic_shift, interactive_covariance
 from ..estimators.interactive_effects import Decomposition, search
-from ..estimators.interactive_inference import analytic_shift, interactive_covariance
 from ..estimators.iterated_pc import final_step, groups_at
 from ..estimators.iv_mean_group import first_stage_fits, unit_iv
 from ..estimators.mean_group import average_units
+from ..fitting.cce_draws import DrawsOfCCEP
+from ..fitting.jackknife import halves_of, jackknifed
 from .draws import Draw, Estimates
 from .fls_bootstrap import moon_weidner_draws
 
-# %% ../../nbs/simulation/paper_columns.ipynb #fd82dd05
+# %% ../../nbs/simulation/paper_columns.ipynb #5d8dd0eb
 def _lagged(draw: Draw, *terms: tuple[str, int]) -> Array:
     """Columns at given lags, over the usable periods."""
     total = draw.grid("y").shape[1]
     grids = [draw.grid(name)[:, draw.early - lag : total - lag] for name, lag in terms]
     return np.stack(grids) if grids else np.empty((0, len(draw.grid("y")), total - draw.early))
+
+
+def _halves(cce: CCEData) -> list[CCEData]:
+    return [cce.during(half) for half in halves_of(cce.mask.shape[1])]
 
 
 def _model(draw: Draw) -> Array:
@@ -86,7 +86,7 @@ def _moon_weidner(
         fit, np.arange(data.shape[2]), "moon-weidner", bandwidth, False
     )
 
-# %% ../../nbs/simulation/paper_columns.ipynb #202a9065
+# %% ../../nbs/simulation/paper_columns.ipynb #48200204
 def norkute_column(name: str, draw: Draw) -> Estimates:
     """One estimator of Norkute et al.'s tables."""
     T = draw.grid("y").shape[1] - draw.early
@@ -99,7 +99,7 @@ def norkute_column(name: str, draw: Draw) -> Estimates:
         units = unit_cce(cce.project()).estimates
         theta, cov = average_units(units)
         if name.startswith("BC"):
-            parts = (unit_cce(half.project()).estimates for half in halves(cce))
+            parts = (unit_cce(half.project()).estimates for half in _halves(cce))
             theta = average_units(jackknifed(units, *parts))[0]
         return _estimates(draw, theta, cov)
     if name == "QMLE":
@@ -131,7 +131,7 @@ def norkute_column(name: str, draw: Draw) -> Estimates:
         draw, *average_units(unit_iv(left[0], left[1:], first_stage_fits(left[1:], Z)[0]).estimates)
     )
 
-# %% ../../nbs/simulation/paper_columns.ipynb #f9548b78
+# %% ../../nbs/simulation/paper_columns.ipynb #8789753e
 def de_vos_column(name: str, draws: int, draw: Draw) -> Estimates:
     """One estimator of De Vos and Everaert's tables."""
     N, T = len(draw.grid("y")), draw.grid("y").shape[1] - draw.early
@@ -160,7 +160,7 @@ def de_vos_column(name: str, draws: int, draw: Draw) -> Estimates:
     def estimate(own: Codes | None) -> Array:
         part = cce if own is None else cce.take(own)
         if kind == "jk":
-            return pooled_jackknife(part, pooled_cce).theta
+            return jackknifed(*(pooled_cce(one.project()).theta for one in (part, *_halves(part))))
         projected = _once(draw, (most, g), cce.project) if own is None else part.project()
         if kind == "bcr":
             X = _lagged(draw, ("x", 1))[:, slice(None) if own is None else own]
@@ -172,7 +172,7 @@ def de_vos_column(name: str, draws: int, draw: Draw) -> Estimates:
     if not draws:
         return _estimates(draw, estimate(None), None)
     if kind == "jk":
-        quick = jackknifed(*(DrawsOfCCEP(part)(units) for part in (cce, *halves(cce))))
+        quick = jackknifed(*(DrawsOfCCEP(part)(units) for part in (cce, *_halves(cce))))
     else:
         quick = (
             np.full((draws, 3), np.nan)
