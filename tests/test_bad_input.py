@@ -6,9 +6,10 @@ import pandas as pd
 import pytest
 
 import panelnb as pn
+from panelnb.estimators.registry import ESTIMATORS
 
 DYNAMIC = "y ~ L(y) + x1 + x2"
-ALL = [pn.fe, pn.mg, pn.iv2, pn.ivmg, pn.ccep, pn.ccemg, pn.ife, pn.ipc]
+ALL = list(ESTIMATORS.values())
 
 
 def refused(phrase):

@@ -8,11 +8,11 @@ import pandas as pd
 import pytest
 
 import panelnb as pn
+from panelnb.estimators import registry
 
 FORMULA = "y ~ L(y) + x1 + x2"
-ESTIMATORS = {
-    "fe": pn.fe,
-    "mg": pn.mg,
+# Every registered estimator is tested with its defaults, unless it is given options here.
+ESTIMATORS = registry.ESTIMATORS | {
     "iv2": partial(pn.iv2, standardize=True),
     "ivmg": partial(pn.ivmg, standardize=True),
     "ccep": partial(pn.ccep, average_lags=0, extra_averages="z"),

@@ -27,13 +27,13 @@ from ..base.wording import counted, listed
 from ..data.sample import Sample
 from ..results.result import Result
 
-# %% ../../nbs/apps/report_findings.ipynb #64d19d6f
+# %% ../../nbs/apps/report_findings.ipynb #1a593033
 MOST_TERMS_DRAWN = 12
 
 
 def allows_for_factors(fit: Result) -> bool:
     """Whether the estimator removes principal components or cross-section averages."""
-    return fit.factors is not None or fit.averages_basis is not None
+    return fit.factors is not None or fit.removed.averages
 
 
 @dataclass(frozen=True)

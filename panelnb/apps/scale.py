@@ -6,7 +6,7 @@
 __all__ = ['STATE_PRODUCTION', 'ScaleModel', 'scale_model', 'rival_fits', 'rivals_table', 'describe_returns', 'describe_stand_in',
            'findings', 'show_factor_groups']
 
-# %% ../../nbs/apps/scale.ipynb #7da57018
+# %% ../../nbs/apps/scale.ipynb #80e0d65b
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -23,10 +23,11 @@ from ..data.formulas import read_variables
 from ..data.panel import Panel
 from ..estimators.fixed_effects import fe
 from ..estimators.iterated_pc import ipc
+from ..fitting.options import Effects
 from ..results.result import Result
 from ..results.tables import Table
 
-# %% ../../nbs/apps/scale.ipynb #e0f94626
+# %% ../../nbs/apps/scale.ipynb #0a4f7cbf
 STATE_PRODUCTION = "log(gsp) ~ log(pc) + log(emp) + log(pcap)"
 
 
@@ -50,7 +51,7 @@ def scale_model(
     kind: str,
     scale_terms: str | Sequence[str] | None,
     max_factors: int,
-    effects: str,
+    effects: Effects,
 ) -> ScaleModel:
     """Fit a production or a cost function by IPC. By default all regressors are inputs."""
     check_choice("kind", kind, ["production", "cost"])

@@ -6,7 +6,7 @@
 __all__ = ['FORMULA', 'alternate', 'HouseStudy', 'house_study', 'findings', 'published_table', 'reconstruction', 'show_objective',
            'sensitivity_table']
 
-# %% ../../nbs/apps/study_house_prices.ipynb #4d8ebbc1
+# %% ../../nbs/apps/study_house_prices.ipynb #bac7f438
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +22,7 @@ from ..estimators.interactive_effects import alternating_step, starting_values
 from ..estimators.interactive_inference import ife
 from ..estimators.iterated_pc import final_step, groups_at, ipc
 from ..estimators.registry import Estimator
+from ..fitting.options import GroupRule
 from ..results.result import Result
 from ..results.tables import Table
 
@@ -36,7 +37,7 @@ def alternate(data: Array, factors: int, rounds: int = 100_000, tolerance: float
             break
     return beta
 
-# %% ../../nbs/apps/study_house_prices.ipynb #edf7f7ec
+# %% ../../nbs/apps/study_house_prices.ipynb #dcc941e5
 FORMULA = "log(price) ~ log(income)"
 
 
@@ -46,7 +47,7 @@ class HouseStudy:
 
     panel: Panel
     max_factors: int
-    group_rule: str
+    group_rule: GroupRule
     fit: Result
     three: Result
     stopped: Array
@@ -57,7 +58,7 @@ class HouseStudy:
         return f"{estimator(FORMULA, self.panel, **options).params.item():.4f}"
 
 
-def house_study(max_factors: int, group_rule: str) -> HouseStudy:
+def house_study(max_factors: int, group_rule: GroupRule) -> HouseStudy:
     """Fit the stated method and the reconstruction."""
     panel = datasets.load("house_prices")
     fit = ipc(FORMULA, panel, max_factors=max_factors, group_rule=group_rule)

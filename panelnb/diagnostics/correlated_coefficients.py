@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['interactions', 'lm_statistic', 'wald_statistic', 'crc_test']
 
-# %% ../../nbs/diagnostics/correlated_coefficients.ipynb #3c6d3a92
+# %% ../../nbs/diagnostics/correlated_coefficients.ipynb #875c3f33
 import numpy as np
 
 from ..base.arrays import Array, Codes, Mask
@@ -17,12 +17,9 @@ from ..core.identification import check_independent
 from ..core.moments import cross, whitener
 from ..data.sample import require_rectangle
 from ..estimators.fixed_effects import least_squares, pooled_covariance
+from ..estimators.ife import analytic_shift, interactive_covariance
 from ..estimators.interactive_effects import Decomposition
-from panelnb.estimators.interactive_inference import (
-    analytic_shift,
-    converged_slopes,
-    interactive_covariance,
-)
+from ..estimators.unbalanced import converged_slopes
 from ..results.hypotheses import HypothesisTest, chi_squared_test
 from ..results.result import Result
 
@@ -72,7 +69,7 @@ def wald_statistic(
         cov = pooled_covariance("cluster", larger[1:], residuals, bread, dof=0).matrix
     return float(np.sum((whitener(cov[-len(L) :, -len(L) :]) @ theta[-len(L) :]) ** 2))
 
-# %% ../../nbs/diagnostics/correlated_coefficients.ipynb #77cadfb7
+# %% ../../nbs/diagnostics/correlated_coefficients.ipynb #3944a2ed
 def crc_test(fit: Result, degree: int = 2, *, kind: str = "lm") -> HypothesisTest:
     """Test whether the units' slopes are unrelated to their regressors.
 
@@ -110,7 +107,7 @@ def crc_test(fit: Result, degree: int = 2, *, kind: str = "lm") -> HypothesisTes
     """
     check_count("degree", degree, least=1)
     check_choice("kind", kind, ["lm", "wald"])
-    if not isinstance(fit, Result) or not fit.estimator.startswith(("FE", "OLS", "IFE")):
+    if not isinstance(fit, Result) or fit.method not in ("fe", "ife"):
         raise PanelError("crc_test needs a fit of fe or ife.")
     sample = fit.sample
     if any(sample.predetermined):
@@ -120,7 +117,7 @@ def crc_test(fit: Result, degree: int = 2, *, kind: str = "lm") -> HypothesisTes
         )
     if degree + len(sample.names) >= fit.n_units:
         raise PanelError(f"degree={degree} is too high for {fit.n_units} units. Lower it.")
-    data = remove_effects(sample.data, sample.mask, fit.options["effects"], sample.groups)
+    data = remove_effects(sample.data, sample.mask, fit.removed.effects, sample.groups)
     count = fit.searched_factors or 0
     if count:
         require_rectangle(sample, "crc_test after ife", "fits of fe")
@@ -128,7 +125,7 @@ def crc_test(fit: Result, degree: int = 2, *, kind: str = "lm") -> HypothesisTes
         fit.params if fit.intermediate_params is None else fit.intermediate_params["uncorrected"]
     )
     X, levels, residuals = data[1:], sample.data[1:], fit.residual_grid
-    if fit.estimator.startswith("IFE"):
+    if fit.method == "ife":
         plain = Decomposition(data, first.to_numpy(), count)
         X, levels, residuals = plain.Z, plain.off_factors(levels), plain.E
     L = interactions(X[sample.constant :], levels[sample.constant :], sample.mask, degree)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['KINDS', 'standardised', 'pair_correlations', 'weighted_cd', 'random_signs', 'screening_term', 'cd_star', 'cd_test']
 
-# %% ../../nbs/diagnostics/dependence.ipynb #7abf23c4
+# %% ../../nbs/diagnostics/dependence.ipynb #f00993cb
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -22,11 +22,12 @@ from ..core.principal_components import factor_loadings
 from panelnb.diagnostics.subjects import (
     Source,
     Subject,
-    fit_effects,
     fit_errors,
     of_fit,
     read_subject,
 )
+from ..fitting.advice import em_notes
+from ..fitting.findings import describe_count
 from ..results.hypotheses import HypothesisTest
 from ..results.result import Result
 
@@ -94,7 +95,7 @@ def cd_star(residuals: Array, loadings: Array, mask: Mask) -> tuple[float, float
     statistic = np.sum(terms + 1 - left) / np.sqrt(2 * len(n) * np.mean(left**2))
     return float(statistic), float(left.mean())
 
-# %% ../../nbs/diagnostics/dependence.ipynb #b0839820
+# %% ../../nbs/diagnostics/dependence.ipynb #6bf1ec81
 KINDS = {
     "cd": "CD test",
     "weighted": "Randomly weighted CD test",
@@ -106,15 +107,15 @@ KINDS = {
 def _removes_common_terms(fit: Result) -> bool:
     """Whether the fit estimated something for each period."""
     factors = fit.factors is not None and fit.factors.shape[1] > 0
-    by_period = fit_effects(fit) in ("twoway", "time") or len(fit.sample.groups) > 0
-    return factors or by_period or "Averages" in fit.facts
+    by_period = fit.removed.time_effects or len(fit.sample.groups) > 0
+    return factors or by_period or fit.removed.averages
 
 
 def _star_subject(fit: Result, factors: int | str | None) -> tuple[Subject, int | str | None]:
     if len(fit.sample.groups):
         raise PanelError("CD* cannot allow for absorbed effects. Use kind='weighted'.")
     if factors is None and "residuals" in (counts := fit.factor_counts or {}):
-        factors = counts["residuals"] + (fit_effects(fit) in ("twoway", "time"))
+        factors = counts["residuals"] + (fit.removed.time_effects)
     return fit_errors(fit, "unit"), factors
 
 
@@ -136,8 +137,8 @@ def _star(subject: Subject, factors: int | str) -> tuple[float, str, tuple[str, 
     )
     return (
         stat,
-        rule.describe(F.shape[1]),
-        (*subject.notes, *cells.report()[1], *[note] * (left < 0.05)),
+        describe_count(rule, F.shape[1]),
+        (*subject.notes, *em_notes(cells), *[note] * (left < 0.05)),
     )
 
 # %% ../../nbs/diagnostics/dependence.ipynb #fe5ab0b5

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['FactorCounts', 'count_factors']
 
-# %% ../../nbs/diagnostics/number_of_factors.ipynb #dd8f0701
+# %% ../../nbs/diagnostics/number_of_factors.ipynb #daec7399
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -17,11 +17,11 @@ from ..base.checks import FACTOR_RULES, check_choice, check_count, check_flag
 from ..base.errors import PanelError
 from ..base.style import COLOURS, new_figure, set_title
 from ..base.wording import counted, listed
-from ..core.effects import describe_effects
 from ..core.factor_counts import FactorRule, apply_rule, factor_room
 from ..core.holes import Cells
 from ..data.sample import EFFECTS
-from .subjects import Source, fit_effects, fit_errors, read_subject
+from .subjects import Source, fit_errors, read_subject
+from ..fitting.findings import describe_effects
 from ..results.result import Result
 from ..results.tables import Table
 
@@ -81,7 +81,7 @@ class FactorCounts(Table):
         set_title(ax, f"Factors in {self.subject}")
         return figure
 
-# %% ../../nbs/diagnostics/number_of_factors.ipynb #3f5a6846
+# %% ../../nbs/diagnostics/number_of_factors.ipynb #0b313288
 def _as_table(
     name: str, counts: dict[str, int], mu: Array, most: int, notes: list[str]
 ) -> FactorCounts:
@@ -157,7 +157,7 @@ def count_factors(
     check_flag("standardize", standardize)
     subject = read_subject(source, panel)
     if isinstance(subject, Result):
-        effects = effects or fit_effects(subject)
+        effects = effects or subject.removed.effects
         subject = fit_errors(subject, effects)
     effects = effects or "twoway"
     most = (

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['distances', 'delta', 'slope_test']
 
-# %% ../../nbs/diagnostics/slope_homogeneity.ipynb #2eae6a61
+# %% ../../nbs/diagnostics/slope_homogeneity.ipynb #0c2afa27
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -14,6 +14,7 @@ from ..base.arrays import Array
 from ..base.checks import check_count, check_flag
 from ..base.errors import PanelError
 from ..base.wording import counted, listed
+from ..core.average_projections import CCEData
 from ..core.effects import drop_rounding, remove_effects, sums_of_squares
 from ..core.factor_counts import FactorRule, factor_room
 from ..core.holes import Cells
@@ -23,10 +24,8 @@ from ..core.unit_projections import UnitProjection
 from ..data.calendar import Calendar
 from ..data.panel import Panel
 from ..data.sample import Model, Sample, build_sample
-from .subjects import fit_effects
-from ..estimators.common import check_regressors
-from ..estimators.cross_section_averages import CCEData
 from ..estimators.fixed_effects import least_squares
+from ..fitting.grids import check_regressors
 from ..results.hypotheses import HypothesisTest
 from ..results.result import Result
 
@@ -47,14 +46,14 @@ def delta(d: Array, k: Array, room: Array, adjusted: bool = True) -> float:
     variances = 2 * k * ((room - k) / (room + 2) if adjusted else 1)
     return float(np.sum(d - k) / np.sqrt(variances.sum()))
 
-# %% ../../nbs/diagnostics/slope_homogeneity.ipynb #8c49d875
+# %% ../../nbs/diagnostics/slope_homogeneity.ipynb #dd2b9e92
 def _variables(sample: Sample) -> Array:
     return sample.data[[0, *range(1 + sample.constant, 1 + len(sample.names))]]
 
 
 def _off_factors(sample: Sample, fit: Result | None) -> tuple[Array, Array]:
     """The variables less the effects and any factors of the fit's error, and each unit's room."""
-    effects = "twoway" if fit is not None and fit_effects(fit) in ("twoway", "time") else "unit"
+    effects = "twoway" if fit is not None and fit.removed.time_effects else "unit"
     data, room = (
         remove_effects(_variables(sample), sample.mask, effects, sample.groups),
         sample.mask.sum(axis=1) - 1,
@@ -105,7 +104,7 @@ def _off_averages(sample: Sample, lags: int, basis: pd.DataFrame | None) -> tupl
     room[present] = projected.room
     return left, room
 
-# %% ../../nbs/diagnostics/slope_homogeneity.ipynb #2be90008
+# %% ../../nbs/diagnostics/slope_homogeneity.ipynb #8b761420
 def slope_test(
     source: Result | str,
     panel: Panel | pd.DataFrame | None = None,
@@ -164,7 +163,7 @@ def slope_test(
     else:
         raise PanelError("Give a fit alone, or a formula and its panel, as in ('y ~ x', panel).")
     if averages is None:
-        averages = average_lags > 0 or (fit is not None and "Averages" in fit.facts)
+        averages = average_lags > 0 or (fit is not None and fit.removed.averages)
     check_flag("averages", averages)
     if average_lags and not averages:
         raise PanelError("average_lags needs averages=True.")
