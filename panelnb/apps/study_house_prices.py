@@ -6,7 +6,7 @@
 __all__ = ['FORMULA', 'alternate', 'HouseStudy', 'house_study', 'findings', 'published_table', 'reconstruction', 'show_objective',
            'sensitivity_table']
 
-# %% ../../nbs/apps/study_house_prices.ipynb #bac7f438
+# %% ../../nbs/apps/study_house_prices.ipynb #833549f4
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,8 +18,8 @@ from ..base.wording import listed
 from ..data import datasets
 from ..data.panel import Panel
 from ..estimators.fixed_effects import fe
+from ..estimators.ife import ife
 from ..estimators.interactive_effects import alternating_step, starting_values
-from ..estimators.interactive_inference import ife
 from ..estimators.iterated_pc import final_step, groups_at, ipc
 from ..estimators.registry import Estimator
 from ..fitting.options import GroupRule
