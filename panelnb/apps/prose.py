@@ -75,7 +75,7 @@ def show_table(table: Table, name: str = "table", data: pd.DataFrame | None = No
         tables=[{"name": name, "csv": to_csv(rows), "tex": table.to_latex() + "\n"}],
     )
 
-# %% ../../nbs/apps/prose.ipynb #41bf6cb2
+# %% ../../nbs/apps/prose.ipynb #69154a36
 def show_figure(figure: "Figure", caption: str) -> None:
     """Show a figure with its caption, sharp enough for print."""
     source = "data:image/png;base64," + base64.b64encode(png(figure, dpi=160)).decode()
@@ -104,6 +104,8 @@ def rounded(row: pd.Series, key: str, scale: float | None = None) -> str:
 def with_interval(row: pd.Series, scale: float | None = None) -> str:
     """A row of a table of estimates as "0.52 (0.43 to 0.61)". A `scale` sets the digits."""
     estimate, lower, upper = (rounded(row, key, scale) for key in ("estimate", "lower", "upper"))
+    if pd.isna(row["lower"]):
+        return f"{estimate} (no interval is available)"
     return f"{estimate} ({lower} to {upper})"
 
 

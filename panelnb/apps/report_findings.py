@@ -77,7 +77,7 @@ def fit_report(parameters: Mapping[str, Any]) -> ReportFits:
     fits = analysis.fit_variants()
     return ReportFits(parameters, analysis, fits, dict(analysis.failures))
 
-# %% ../../nbs/apps/report_findings.ipynb #d6e0408f
+# %% ../../nbs/apps/report_findings.ipynb #b99e9285
 def agreement(rows: pd.DataFrame) -> list[str]:
     """The range of several estimates of one coefficient, and where their intervals lie."""
     low = rounded(rows.loc[rows["estimate"].idxmin()], "estimate")
@@ -89,9 +89,14 @@ def agreement(rows: pd.DataFrame) -> list[str]:
         for side, count in counts.items()
         if count
     ]
-    if not sides:
-        return [spread, "All their intervals include zero."]
-    return [spread, f"The interval is {listed(sides)} of them."]
+    where = f"The interval is {listed(sides)} of them." if sides else ""
+    lacking = int(rows["lower"].isna().sum())
+    if not lacking:
+        return [spread, where or "All their intervals include zero."]
+    gap = f"No interval is available for {lacking} of them."
+    if lacking == len(rows):
+        return [spread, gap]
+    return [spread, gap, where or "The other intervals include zero."]
 
 
 def _quoted(report: ReportFits, term: str) -> str:

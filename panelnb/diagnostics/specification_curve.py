@@ -35,7 +35,7 @@ from ..results.tables import Table, format_number
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# %% ../../nbs/diagnostics/specification_curve.ipynb #8ed262a7
+# %% ../../nbs/diagnostics/specification_curve.ipynb #c606a765
 AXES = {"instrument_lags": "Instrument lags", "average_lags": "Average lags", "factors": "Factors"}
 
 
@@ -81,11 +81,15 @@ class SpecificationCurve(Table):
         bottom = figure.add_subplot(grid[1], sharex=top, frameon=False)
         rank, colour = rows["estimate"].rank(method="first"), rows["estimator"].map(colours)
         top.vlines(rank, rows["lower"], rows["upper"], colors=list(colour), alpha=0.5)
-        top.scatter(rank, rows["estimate"], c=list(colour), s=14, zorder=3)
+        faces = colour.where(rows["lower"].notna(), "white")
+        top.scatter(rank, rows["estimate"], c=list(faces), edgecolors=list(colour), s=14, zorder=3)
+        if rows["lower"].isna().any():
+            top.set_title("An open circle has no interval.", loc="right", fontsize=9)
         low, high = rows["estimate"].min(), rows["estimate"].max()
         # One very wide interval must not flatten the curve.
         reach = max(high - low, 3 * (rows["upper"] - rows["estimate"]).median())
-        top.set_ylim(max(top.get_ylim()[0], low - reach), min(top.get_ylim()[1], high + reach))
+        if reach > 0:
+            top.set_ylim(max(top.get_ylim()[0], low - reach), min(top.get_ylim()[1], high + reach))
         for end, marker, cut in zip(top.get_ylim(), "v^", ("lower", "upper"), strict=True):
             past = rows[cut] < end if cut == "lower" else rows[cut] > end
             style: dict[str, Any] = {
@@ -130,6 +134,11 @@ def _summarise(
         f"{int(table['nobs'].max()):,} observations. The last two columns count the "
         f"{100 * level:g}% intervals that lie above and below zero."
     ]
+    bare = table[table["estimate"].notna() & table["std_error"].isna()]
+    if len(bare):
+        specifications = bare.drop_duplicates("specification").iterrows()
+        names = "; ".join(describe_specification(row) for _, row in specifications)
+        notes.append(f"No standard errors, and so no intervals: {names}. The fits' notes say why.")
     for reason, same in failed.groupby("reason", sort=False):
         names = "; ".join(describe_specification(row) for _, row in same.iterrows())
         notes.append(f"Not fitted: {names}. {reason}")

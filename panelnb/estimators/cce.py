@@ -6,7 +6,7 @@
 __all__ = ['pooled_cce', 'unit_cce', 'nonparametric_covariance', 'estimate_ccep', 'units_of_ccemg', 'ccep_covariance', 'ccep',
            'ccemg']
 
-# %% ../../nbs/estimators/cce.ipynb #eac73bed
+# %% ../../nbs/estimators/cce.ipynb #802687c9
 from dataclasses import replace
 from functools import partial
 from typing import Literal
@@ -29,16 +29,16 @@ from panelnb.estimators.mean_group import (
     average_units,
     unit_least_squares,
 )
-from ..fitting.advice import lag_bias_notes
 from ..fitting.assembly import assemble
 from panelnb.fitting.averaging import (
-    PARTIAL,
     CCEProblem,
     average_findings,
+    bias_notes,
     check_correction,
     check_pooled,
     prepare_averages,
     root_findings,
+    without_errors,
 )
 from ..fitting.cce_draws import draws_at_once
 from ..fitting.declaration import Allows, Variant, estimator
@@ -57,7 +57,7 @@ def pooled_cce(projected: Projected) -> PooledCCE:
     theta, residuals, bread = least_squares(projected.y, projected.W)
     return PooledCCE(theta, lambda: unit_scores(projected.W, residuals) @ bread)
 
-# %% ../../nbs/estimators/cce.ipynb #fdfd93b9
+# %% ../../nbs/estimators/cce.ipynb #89c46650
 def unit_cce(projected: Projected) -> UnitFits:
     """Each unit's own CCE regression."""
     return unit_least_squares(projected.y, projected.W, projected.room)
@@ -67,7 +67,9 @@ def nonparametric_covariance(projected: Projected) -> Array:
     """Pesaran's covariance of CCEP, from the spread of the units' slopes."""
     y = projected.y
     W = projected.W
-    mean_group, _ = average_units(unit_cce(projected).estimates)
+    long = projected.room > len(W)  # the other units have no estimates of their own
+    own = unit_least_squares(y[long], W[:, long], projected.room[long])
+    mean_group, _ = average_units(own.estimates)
     _, _, bread = least_squares(y, W)
     influence = unit_scores(W, y - np.tensordot(mean_group, W, 1)) @ bread
     return len(y) / (len(y) - 1) * influence.T @ influence
@@ -117,7 +119,7 @@ def ccep_covariance(kind: str, fit: PooledCCE, projected: Projected) -> Covarian
         description += ", with the pooled error variance"
     return Covariance(influence.T @ influence, description)
 
-# %% ../../nbs/estimators/cce.ipynb #fe27a4cd
+# %% ../../nbs/estimators/cce.ipynb #a4cb2bcc
 _CCEPBC = Variant(
     name="ccepbc",
     label="CCEPbc",
@@ -171,7 +173,8 @@ def ccep(
     -------
     Result
         With the first two corrections, `converged` says whether the equation had a root, and
-        `bootstrap_no_root` counts the draws in which it had none.
+        `bootstrap_no_root` counts the draws in which it had none. Without a root, the standard
+        errors, p-values and intervals are NaN.
 
     See Also
     --------
@@ -187,7 +190,7 @@ def ccep(
     """
     model = Model(formula, panel, "unit")
     averages = average_lags, extra_averages, observed_factors, trend, demean_averages
-    problem = prepare_averages(model, *averages, unit_slopes=cov == "nonparametric")
+    problem = prepare_averages(model, *averages)
     check_pooled(problem, correction, cov)
     projected = problem.projected
 
@@ -202,16 +205,17 @@ def ccep(
     )
 
     if correction in ("analytic", "one-factor"):
-        findings = root_findings(fit.solved, covariance.unsolved, draws)
+        findings = root_findings(problem, fit.solved, covariance.unsolved, draws)
     else:
-        biased = lag_bias_notes(problem.grids.sample, "CCEP", "correction='analytic' removes it.")
-        findings = Findings(notes=[PARTIAL] if correction else biased)
+        findings = Findings(notes=bias_notes(problem, correction, unit_slopes=False))
+    if not fit.solved:
+        covariance = without_errors(covariance)
     residuals = projected.y - np.tensordot(fit.params, projected.W, 1)
     title = "Pooled common correlated effects"
     findings += average_findings(problem, correction, "CCEP", title, residuals)
     return assemble(problem.grids, fit.params, covariance, findings)
 
-# %% ../../nbs/estimators/cce.ipynb #bcd45ced
+# %% ../../nbs/estimators/cce.ipynb #6984aac7
 @estimator(
     label="CCEMG",
     title="CCE mean group",
@@ -280,9 +284,7 @@ def ccemg(
         explained = np.einsum("ij,jit->it", np.nan_to_num(fits.estimates), projected.W)
         residuals = projected.y - explained
 
-    remedy = "correction='jackknife' reduces it."
-    biased = lag_bias_notes(problem.grids.sample, "CCEMG", remedy, needs_balance=True)
-    findings = Findings(notes=[PARTIAL] if correction else biased)
+    findings = Findings(notes=bias_notes(problem, correction, unit_slopes=True))
     title = "Common correlated effects mean group"
     findings += average_findings(problem, correction, "CCEMG", title, residuals)
     inference = Inference(cov, draws, seed, workers)

@@ -17,8 +17,10 @@ from ..core.moments import unit_grams
 from ..data.sample import Model, Sample, build_sample
 from .grids import Grids
 
-# %% ../../nbs/fitting/mean_groups.ipynb #52753871
-def drop_short_units(sample: Sample, terms: int, needs: str) -> Sample:
+# %% ../../nbs/fitting/mean_groups.ipynb #3a19d77b
+def drop_short_units(
+    sample: Sample, terms: int, needs: str, instead: str = "a pooled estimator"
+) -> Sample:
     """The sample without the units that have no more periods than `terms`."""
     lengths = sample.mask.sum(axis=1)
     long_enough = lengths > terms
@@ -26,7 +28,7 @@ def drop_short_units(sample: Sample, terms: int, needs: str) -> Sample:
         raise PanelError(
             f"Each unit's regression needs more periods than its {terms} {needs}, but all except "
             f"one unit at most have {counted(np.sort(lengths)[-2], 'period')} or fewer. "
-            "Use fewer regressors or lags, or a pooled estimator."
+            f"Use fewer regressors or lags, or {instead}."
         )
     return sample.keep(long_enough[:, None], f"the unit has fewer than {terms + 1} periods")
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Comparison', 'compare']
 
-# %% ../../nbs/results/comparison.ipynb #0fc75ca0
+# %% ../../nbs/results/comparison.ipynb #df970c45
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -15,7 +15,7 @@ import pandas as pd
 from ..base.checks import check_count, check_flag
 from ..base.errors import PanelError
 from ..data.expressions import Expression
-from .hypotheses import format_pvalue
+from .hypotheses import NOT_AVAILABLE, format_pvalue
 from .plots import plot_comparison
 from .result import Result
 from .tables import Table, format_number
@@ -81,7 +81,7 @@ def _fact_rows(fits: Sequence[Result]) -> list[list[str]]:
         if any(value is not None for value in values)
     ]
 
-# %% ../../nbs/results/comparison.ipynb #97ae95c6
+# %% ../../nbs/results/comparison.ipynb #600d6f1d
 @dataclass(frozen=True, repr=False, kw_only=True)
 class Comparison(Table):
     """Fits side by side, as `compare` returns them.
@@ -205,6 +205,8 @@ def compare(
     note = "Standard errors are in parentheses." + " * p < 0.1, ** p < 0.05, *** p < 0.01." * stars
     if len({fit.sample.outcome.expression for fit in results}) == 1:
         note = f"Outcome: {results[0].sample.outcome.name}. {note}"
+    if any(fit.std_errors.isna().any() for fit in results):
+        note += f" {NOT_AVAILABLE}: the standard error is not available."
     if noted := [label for label, fit in named.items() if fit.notes]:
         note += f" These fits have notes in their summaries: {'; '.join(noted)}."
     blocks = [_coefficient_rows(named, digits, stars), _fact_rows(results)]

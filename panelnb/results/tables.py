@@ -6,7 +6,7 @@
 __all__ = ['Rows', 'WIDTH', 'format_number', 'escape_latex', 'escape_markdown', 'to_csv', 'escape_html', 'Table',
            'coefficient_table']
 
-# %% ../../nbs/results/tables.ipynb #e22efa8c
+# %% ../../nbs/results/tables.ipynb #00f4c98c
 import csv
 import html
 import io
@@ -17,11 +17,13 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from .hypotheses import format_pvalue
+from .hypotheses import NOT_AVAILABLE, format_pvalue
 
-# %% ../../nbs/results/tables.ipynb #eb34741d
+# %% ../../nbs/results/tables.ipynb #1d557390
 def format_number(value: float, digits: int = 4, scale: float | None = None) -> str:
     """Fixed decimals, or powers of ten if `scale` (by default the value) is tiny or huge."""
+    if pd.isna(value):
+        return NOT_AVAILABLE
     size = abs(value if scale is None else scale)
     if size >= 1e7 or 0 < size < 10.0 ** (1 - digits):
         return f"{value:.{max(digits - 1, 1)}e}"
@@ -72,7 +74,7 @@ def escape_html(text: str) -> str:
     """Text for HTML. A dollar sign gets an element of its own, or Jupyter would read maths."""
     return html.escape(text).replace("$", "<span>$</span>")
 
-# %% ../../nbs/results/tables.ipynb #1b20d74a
+# %% ../../nbs/results/tables.ipynb #289f815a
 Rows = Sequence[Sequence[str]]
 WIDTH = 88
 
@@ -179,6 +181,7 @@ def coefficient_table(tidy: pd.DataFrame, level: float = 0.95, digits: int = 4) 
     for term, (estimate, std_error, z, p_value, lower, upper) in tidy.iterrows():
         scale = max(abs(estimate), std_error)
         numbers = [format_number(x, digits, scale) for x in (estimate, std_error, lower, upper)]
-        rows.append([str(term), *numbers[:2], f"{z:.2f}", format_pvalue(p_value), *numbers[2:]])
+        statistic = NOT_AVAILABLE if pd.isna(z) else f"{z:.2f}"
+        rows.append([str(term), *numbers[:2], statistic, format_pvalue(p_value), *numbers[2:]])
     tails = [f"{100 * tail:.4g}%" for tail in ((1 - level) / 2, (1 + level) / 2)]
     return Table(["", "Estimate", "Std. error", "z", "p-value", *tails], [rows])

@@ -19,7 +19,7 @@ from ..results.result import Result
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# %% ../../nbs/simulation/experiments.ipynb #4893fb49
+# %% ../../nbs/simulation/experiments.ipynb #5c38414a
 def experiment(
     design: Callable[..., Panel],
     estimators: Mapping[str, Callable[[Panel], Result]],
@@ -40,10 +40,11 @@ def experiment(
 
 
 def scorecard(results: pd.DataFrame) -> pd.DataFrame:
-    """Bias, root mean squared error, and the coverage of 95% intervals."""
+    """Bias, root mean squared error, and the coverage of the 95% intervals that exist."""
     error = results["estimate"] - results["truth"]
+    covered = (error.abs() < 1.96 * results["std_error"]).astype(float)
     scored = results.assign(
-        error=error, square=error**2, covered=error.abs() < 1.96 * results["std_error"]
+        error=error, square=error**2, covered=covered.where(results["std_error"].notna())
     )
     table = scored.groupby(["term", "estimator"], sort=False).agg(
         bias=("error", "mean"),

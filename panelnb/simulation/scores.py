@@ -243,7 +243,7 @@ def _plot_boxes(run: MonteCarlo, term: str) -> "Figure":
     figure.legend(loc="outside upper center", ncols=5, frameon=False)
     return figure
 
-# %% ../../nbs/simulation/scores.ipynb #b34e1f31
+# %% ../../nbs/simulation/scores.ipynb #c0914a91
 def summarise_run(
     estimates: pd.DataFrame,
     measures: pd.DataFrame,
@@ -311,6 +311,13 @@ def summarise_run(
             f"{label(row, 'measure')}: {row['rate']:.3f} ({row['rate_se']:.3f})"
             for _, row in means.iterrows()
         ]
+    for name, own in estimates.groupby("estimator", sort=False):
+        errors = own.loc[own["term"] == own["term"].iloc[0], "std_error"]
+        if 0 < errors.count() < len(errors):
+            lines.append(
+                f"{name} had no standard errors in {errors.isna().sum():,} of {len(errors):,} "
+                "fits. Size, coverage and power leave those fits out; bias and RMSE include them."
+            )
     for name, own in failures.groupby("estimator", sort=False):
         lines.append(
             f"{name} failed {counted(len(own), 'time')}, which the figures leave out. The first "
