@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import panelnb as pn
 from panelnb.base.checks import FACTOR_RULES
@@ -59,11 +60,23 @@ def test_row_order_labels_and_scale_change_nothing(panel, holes):
 def test_every_diagnostic_takes_every_fit(estimator, holes):
     panel = factor_panel(40, 30)
     options = {"max_factors": 3} if estimator in (pn.ife, pn.ipc) else {}
-    fit = estimator(STATIC, with_holes(panel) if holes else panel, **options)
-    tests = [*(pn.cd_test(fit, kind=kind) for kind in KINDS), pn.slope_test(fit)]
-    assert all(0 <= test.pval <= 1 and test.df is None for test in tests)
-    counts = pn.count_factors(fit, max_factors=4)
-    assert counts["ed"] == 2 if estimator in (pn.iv2, pn.ife) else len(counts.counts) == 9
+    panel = with_holes(panel) if holes else panel
+    fit = estimator(STATIC, panel, **options)
+    for kind in KINDS:
+        test = pn.cd_test(fit, kind=kind)
+        assert test.df is None and test.pval == pytest.approx(2 * stats.norm.sf(abs(test.stat)))
+        if kind != "star":
+            assert test.stat == pytest.approx(pn.cd_test(fit.resids, kind=kind).stat)
+    slopes = pn.slope_test(fit)
+    assert slopes.df is None and slopes.pval == pytest.approx(stats.norm.sf(slopes.stat))
+    counts = pn.count_factors(fit, max_factors=4, effects="twoway")
+    if fit.unit_params is None:
+        errors = panel.frame.y - panel.frame[["x1", "x2"]] @ fit.params
+        column = panel.with_frame(panel.frame.assign(u=errors))
+        assert counts.counts.equals(pn.count_factors("u", column, max_factors=4).counts)
+    # Least squares takes part of the factors into its slopes; these estimators leave both.
+    if estimator in (pn.iv2, pn.ife, pn.ipc):
+        assert counts["ed"] == 2
 
 
 def test_units_left_out_are_named(panel):
@@ -105,6 +118,11 @@ def test_estimators_take_every_rule(rule):
 def test_the_slope_test_has_its_size_after_factors_that_averages_cannot_see(estimator):
     tests = [pn.slope_test(estimator(STATIC, factor_panel(60, 40, seed=s))) for s in range(100)]
     assert np.mean([test.pval < 0.05 for test in tests]) < 0.12
+    # A test that never rejects would pass that, so the statistic must be standard normal too,
+    # within three Monte Carlo standard errors.
+    statistics = [test.stat for test in tests]
+    assert np.mean(statistics) == pytest.approx(0, abs=3 / np.sqrt(100))
+    assert np.std(statistics) == pytest.approx(1, abs=3 / np.sqrt(200))
     assert pn.slope_test(estimator(STATIC, factor_panel(60, 40, spread=0.5))).pval < 0.001
 
 

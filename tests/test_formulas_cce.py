@@ -121,6 +121,16 @@ def test_recursive_means_subtract_only_the_past(extra, panel):
     assert_mean_group(pn.ccemg(DYNAMIC, panel, **options), *separate(units))
 
 
+@pytest.mark.parametrize("estimator", [pn.ccep, pn.ccemg])
+@pytest.mark.parametrize("correction", [None, "jackknife", "recursive"])
+def test_residuals_are_taken_at_the_reported_estimates(estimator, correction, panel):
+    fit = estimator(DYNAMIC, panel, correction=correction)
+    units = project(*model_arrays(panel, DYNAMIC_TERMS, lost=1))
+    slopes = fit.unit_params.to_numpy() if estimator is pn.ccemg else [fit.params.to_numpy()] * 40
+    residuals = [y - W @ theta for (y, W, _), theta in zip(units, slopes, strict=True)]
+    assert_equal(fit.resids.unstack(), residuals)
+
+
 def test_the_one_factor_covariance_is_the_effect_of_reweighting_each_unit():
     N, T = 30, 15
     panel = de_vos_panel(N, T, rho=0.5)

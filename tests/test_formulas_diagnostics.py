@@ -308,6 +308,21 @@ def test_every_rule_on_factors_that_fade_into_the_noise(shape):
     assert all(len(set(one_rule)) > 2 for one_rule in zip(*found, strict=True))
 
 
+def test_with_holes_the_criteria_count_only_the_observed_cells():
+    rng = np.random.default_rng(0)
+    for strength in np.geomspace(0.3, 1, 8):
+        loadings = strength * 0.8 ** np.arange(3) * rng.normal(size=(40, 3))
+        table = loadings @ rng.normal(size=(3, 30)) + rng.normal(size=(40, 30))
+        table[rng.random((40, 30)) < 0.25] = np.nan
+        ours = pn.count_factors("y", panel_from_grids(y=table), max_factors=4, effects="none")
+        # The eigenvalues add up to the mean square of an observed cell, as they do without holes.
+        assert ours.eigenvalues.sum() == pytest.approx(np.nanmean(table**2))
+        N, T = np.mean(~np.isnan(table)) * np.array(table.shape)
+        V = np.array([ours.eigenvalues[count:].sum() for count in range(5)])
+        penalty = (N + T) / (N * T) * np.log(min(N, T))
+        assert ours["ic2"] == np.argmin(np.log(V) + np.arange(5) * penalty)
+
+
 @pytest.mark.parametrize("standardize", [False, True])
 def test_several_variables_are_stacked_as_series(standardize, panel):
     tables = [less_effects(wide(panel, name), "twoway") for name in ("x1", "x2")]

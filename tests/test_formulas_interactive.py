@@ -115,17 +115,22 @@ def test_ife_reports_its_factors_and_their_share(panel):
     assert fit.factor_share == pytest.approx(np.sum((L @ F.T) ** 2) / np.sum(errors**2))
 
 
+def off_effects_and_factors(panel, fit):
+    """M for the derivatives of the fitted values in the effects, the loadings and the factors."""
+    units = np.eye(fit.n_units)[panel.frame.unit - 1]
+    periods = np.eye(fit.n_periods)[panel.frame.time - 1]
+    columns = [units, periods]
+    for F, L in zip(fit.factors.to_numpy().T, fit.loadings.to_numpy().T, strict=True):
+        columns += [units * (periods @ F)[:, None], periods * (units @ L)[:, None]]
+    return annihilator(np.hstack(columns))
+
+
 def test_ife_with_holes_is_nonlinear_least_squares_on_the_observed_cells():
     panel = with_holes(factor_panel(25, 20))
     fit = pn.ife(STATIC, panel, factors=2)
     frame = panel.frame
     units = np.eye(25)[frame.unit - 1]
-    periods = np.eye(20)[frame.time - 1]
-    # The derivatives of the fitted values with respect to the effects, loadings and factors.
-    nuisance = [units, periods]
-    for F, L in zip(fit.factors.to_numpy().T, fit.loadings.to_numpy().T, strict=True):
-        nuisance += [units * (periods @ F)[:, None], periods * (units @ L)[:, None]]
-    M = annihilator(np.hstack(nuisance))
+    M = off_effects_and_factors(panel, fit)
     Z = M @ frame[["x1", "x2"]].to_numpy()
     bread = inv(Z.T @ Z)
     beta = bread @ Z.T @ frame.y.to_numpy()
@@ -191,3 +196,14 @@ def test_the_three_steps_of_ipc(rule, seed):
 
     sizes = np.array([np.sum(L**2) for L in np.split(at.L, np.cumsum(groups)[:-1], axis=1)])
     np.testing.assert_allclose(fit.trend_gaps, np.log(sizes[:-1] / sizes[1:]) / np.log(50), 1e-6)
+
+
+def test_with_holes_ipc_takes_each_units_variance_over_its_own_periods():
+    panel = with_holes(factor_panel(25, 20))
+    fit = pn.ipc(STATIC, panel, max_factors=2, group_rule="er", effects="twoway")
+    assert fit.factor_groups == (2,)
+    M = off_effects_and_factors(panel, fit)
+    Z = M @ panel.frame[["x1", "x2"]].to_numpy()
+    variances = (fit.resids**2).groupby("unit").transform("mean").to_numpy()
+    bread = inv(Z.T @ Z)
+    assert_equal(fit.cov, bread @ Z.T @ np.diag(variances) @ Z @ bread, 1e-2)

@@ -4,6 +4,7 @@ import re
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.linalg import inv, pinv
 
@@ -62,9 +63,8 @@ def test_random_starts_find_nothing_lower(effects, factors):
     data = fit.sample.data - (effects != "none") * fit.sample.data.mean(axis=2, keepdims=True)
     data -= (effects == "twoway") * data.mean(axis=1, keepdims=True)
     starts = np.random.default_rng(0).normal(scale=2, size=(20, 2))
-    assert min(descend(Blocks(data), start, factors).ssr for start in starts) > np.sum(
-        fit.resids**2
-    ) * (1 - 1e-9)
+    lowest = min(descend(Blocks(data), start, factors).ssr for start in starts)
+    assert np.sum(fit.resids**2) == pytest.approx(lowest, rel=1e-9)
 
 
 @pytest.mark.parametrize("shape", [(30, 20), (12, 90), (150, 10)])
@@ -112,14 +112,16 @@ def test_the_jackknife_is_five_fits(estimator, periods):
         3 * estimator(STATIC, panel).params - sum(estimator(STATIC, p).params for p in parts) / 2
     )
     assert_close(estimator(STATIC, panel, correction="jackknife").params, by_hand)
-    assert (
-        len(
-            estimator(
-                STATIC, panel, correction="jackknife", cov="bootstrap", draws=3
-            ).bootstrap_params
-        )
-        == 3
-    )
+
+
+@pytest.mark.parametrize("estimator", [partial(pn.ife, factors=2), partial(pn.ipc, max_factors=2)])
+def test_a_bootstrap_draw_of_the_jackknife_is_a_jackknife(estimator):
+    panel = factor_panel(80, 60)
+    jackknife = partial(estimator, STATIC, effects="twoway", correction="jackknife")
+    fit = jackknife(panel, cov="bootstrap", draws=3, seed=5)
+    units = np.random.default_rng([5, 2]).integers(80, size=80) + 1
+    parts = [panel.frame[panel.frame.unit == old].assign(unit=new) for new, old in enumerate(units)]
+    assert_close(fit.bootstrap_params.iloc[2], jackknife(panel.with_frame(pd.concat(parts))).params)
 
 
 @pytest.mark.parametrize("count", [0, 1, 3])

@@ -44,6 +44,7 @@ OVERSIZED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the memory cap needs Linux")
 @pytest.mark.parametrize("case", OVERSIZED)
 def test_oversized_input_is_refused_under_a_memory_cap(case, tmp_path):

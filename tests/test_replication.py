@@ -59,11 +59,14 @@ def test_a_column_is_its_public_call(paper, name, public, early):
 
 @pytest.mark.parametrize("factors", [0, 2])
 def test_the_lm_column_is_crc_test(factors):
-    for seed in range(8):
+    verdicts = set()
+    for seed in range(20):
         draw = pn.designs.cui(100, 25, design="C", factors=factors, seed=seed)
         estimator = partial(pn.ife, factors=2, correction="bai", start="ols") if factors else pn.fe
         rejects = pn.crc_test(estimator(draw.formula, draw.panel)).pval < 0.05
         assert columns.cui_column("LM2", draw).measures["rejection"] == rejects
+        verdicts.add(rejects)
+    assert verdicts == {False, True}
 
 
 @pytest.fixture(scope="module")

@@ -42,8 +42,10 @@ def test_size_with_holes_and_random_slopes(estimator):
         panel = factor_panel(100, 20, factors_x=0, factors_u=0, spread=0.5, seed=seed)
         return panel.with_frame(panel.frame.sample(frac=0.75, random_state=seed))
 
-    scores = scorecard(experiment(design, {"": partial(estimator, "y ~ x1 + x2")}, {"x1": 1}, R))
-    assert_near(scores.iloc[0], 0, scores.rmse.item(), 0.05)
+    results = experiment(design, {"": partial(estimator, "y ~ x1 + x2")}, {"x1": 1}, R)
+    # Nothing is published here, but the standard errors say what the RMSE should be.
+    promised_rmse = np.sqrt(np.mean(results.std_error**2))
+    assert_near(scorecard(results).iloc[0], 0, promised_rmse, 0.05)
 
 
 @pytest.mark.parametrize("estimator", [pn.fe, pn.mg, pn.iv2, pn.ivmg])

@@ -3,13 +3,14 @@
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import panelnb as pn
 from panelnb.core import holes
 from panelnb.core.holes import Cells
 from panelnb.simulation.experiments import experiment, scorecard
-from panelnb.simulation.factor_panels import factor_panel, with_holes
+from panelnb.simulation.factor_panels import factor_panel, panel_from_grids, with_holes
 
 STATIC, DYNAMIC = "y ~ x1 + x2", "y ~ L(y) + x1 + x2"
 ESTIMATORS = {
@@ -54,9 +55,18 @@ def test_short_units_are_left_out_and_named(estimate, holed):
     assert 9 in fit.sample.units_left_out
 
 
-def test_the_bootstrap_and_the_figures_run(estimate, holed):
-    fit = estimate(holed, cov="bootstrap", draws=4)
-    assert len(fit.bootstrap_params) == 4 and fit.plot_scree().axes
+def test_a_bootstrap_draw_is_a_fit_on_the_drawn_units(estimate, holed):
+    fit = estimate(holed, cov="bootstrap", draws=3, seed=5)
+    units = fit.sample.units[np.random.default_rng([5, 2]).integers(fit.n_units, size=fit.n_units)]
+    parts = [holed.frame[holed.frame.unit == old].assign(unit=new) for new, old in enumerate(units)]
+    drawn = estimate(holed.with_frame(pd.concat(parts)))
+    assert drawn.factor_counts == fit.factor_counts
+    np.testing.assert_allclose(fit.bootstrap_params.iloc[2], drawn.params, atol=1e-3)
+
+
+def test_the_figures_are_drawn(estimate, holed):
+    fit = estimate(holed)
+    assert fit.plot_scree().axes
     assert fit.local_minima is None or fit.plot_objective().axes
 
 
@@ -93,6 +103,15 @@ def test_corrections_refuse_holes_and_name_an_alternative(estimator, correction,
         estimator(STATIC, holed, correction=correction)
 
 
+def visible_factor_panel(seed):
+    """A factor in x and in the error, whose loadings have the nonzero mean that CCE needs."""
+    rng = np.random.default_rng(seed)
+    common = np.outer(rng.normal(1, 0.7, size=200), rng.normal(size=30))
+    effects = rng.normal(size=(200, 1))
+    x = effects + common + rng.normal(size=(200, 30))
+    return panel_from_grids(y=effects + x + common + rng.normal(size=(200, 30)), x=x)
+
+
 CASES = {
     "iv2": (
         partial(factor_panel, 150, 36, rho=0.5),
@@ -114,16 +133,8 @@ CASES = {
         partial(pn.ipc, STATIC, max_factors=4, group_rule="trace", start="ols"),
         {"x1": 1},
     ),
-    "ccep": (
-        partial(factor_panel, 100, 30, factors_x=0, factors_u=0),
-        partial(pn.ccep, STATIC),
-        {"x1": 1},
-    ),
-    "ccemg": (
-        partial(factor_panel, 100, 30, factors_x=0, factors_u=0),
-        partial(pn.ccemg, STATIC),
-        {"x1": 1},
-    ),
+    "ccep": (visible_factor_panel, partial(pn.ccep, "y ~ x", demean_averages=True), {"x": 1}),
+    "ccemg": (visible_factor_panel, partial(pn.ccemg, "y ~ x", demean_averages=True), {"x": 1}),
 }
 
 
@@ -135,8 +146,21 @@ def test_bias_and_size_with_holes(name):
         lambda seed: with_holes(design(seed=seed), seed), {name: estimator}, truth, 150
     )
     scores = scorecard(results)
-    # Coverage within three Monte Carlo standard errors of 95%.
-    assert (scores.bias.abs() < scores.rmse / 2).all() and (scores.coverage > 0.896).all()
+    assert (scores.bias.abs() < scores.rmse / 2).all()
+    # Both bounds are three Monte Carlo standard errors. Coverage cannot exceed 95% by so much,
+    # so intervals of one standard error, which should cover 68%, show if they are too wide.
+    assert (scores.coverage > 0.896).all()
+    covered = (results.estimate - results.truth).abs() < results.std_error
+    shares = covered.groupby(results.term).mean()
+    np.testing.assert_allclose(shares, 0.683, atol=3 * np.sqrt(0.683 * 0.317 / 150))
+
+
+def test_cce_with_holes_removes_a_factor_that_biases_fixed_effects():
+    panel = with_holes(visible_factor_panel(seed=0))
+    assert pn.fe("y ~ x", panel).conf_int().lower["x"] > 1.1
+    for estimator in (pn.ccep, pn.ccemg):
+        fit = estimator("y ~ x", panel, demean_averages=True)
+        assert abs(fit.params["x"] - 1) < 3 * fit.std_errors["x"] < 0.1
 
 
 def test_the_search_finds_a_minimum_that_only_the_holes_make():
