@@ -59,6 +59,7 @@ def test_a_long_formula_is_refused(panel):
         pn.fe("y ~ x1" + " + x1" * 3000, panel)
 
 
+@pytest.mark.slow
 def test_any_file_gives_a_panel_or_a_refusal(tmp_path):
     rng, panels = random.Random(0), 0
     clean = b'id,t,y\nA,2001,1.5\nA,2002,2\n"B, b",2001,3\n"B, b",2002,NA\n'
@@ -92,6 +93,7 @@ def test_any_file_gives_a_panel_or_a_refusal(tmp_path):
     assert panels > 30
 
 
+@pytest.mark.slow
 def test_any_time_column_gives_a_calendar_or_a_refusal():
     rng, calendars = random.Random(0), 0
     pools = [
@@ -134,6 +136,7 @@ def test_any_time_column_gives_a_calendar_or_a_refusal():
     assert calendars > 200
 
 
+@pytest.mark.slow
 def test_any_formula_gives_a_fit_or_a_refusal(panel):
     rng, fits = random.Random(0), 0
     words = ["x1", "x2", "y", "unit", "L(x1)", "D(z)", "C(time)", "exp(x1)", "1", "0", "I(2)"] * 2
