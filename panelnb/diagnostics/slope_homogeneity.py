@@ -46,7 +46,7 @@ def delta(d: Array, k: Array, room: Array, adjusted: bool = True) -> float:
     variances = 2 * k * ((room - k) / (room + 2) if adjusted else 1)
     return float(np.sum(d - k) / np.sqrt(variances.sum()))
 
-# %% ../../nbs/diagnostics/slope_homogeneity.ipynb #dd2b9e92
+# %% ../../nbs/diagnostics/slope_homogeneity.ipynb #df8dc118
 def _variables(sample: Sample) -> Array:
     return sample.data[[0, *range(1 + sample.constant, 1 + len(sample.names))]]
 
@@ -70,6 +70,18 @@ def _off_factors(sample: Sample, fit: Result | None) -> tuple[Array, Array]:
     return cells.project(data, F), room - F.shape[1]
 
 
+def _new_lags(calendar: Calendar, variables: Array, lags: int) -> Array:
+    """The variables' lags, without repeats such as the lag of y beside the regressor L(y)."""
+    # With holes a repeat is averaged over other units, and would pass for a further factor.
+    known = list(variables)
+    for lag in range(1, lags + 1):
+        for grid in calendar.lag(variables, lag):
+            gaps = (np.abs(grid - other) for other in known)
+            if all(np.isnan(gap).all() or np.nanmax(gap) > 0 for gap in gaps):
+                known.append(grid)
+    return np.reshape(known[len(variables) :], (-1, *variables.shape[1:]))
+
+
 def _off_averages(sample: Sample, lags: int, basis: pd.DataFrame | None) -> tuple[Array, Array]:
     """The variables less the averages and their lags, and each unit's room."""
     data, mask = _variables(sample), sample.mask
@@ -85,7 +97,7 @@ def _off_averages(sample: Sample, lags: int, basis: pd.DataFrame | None) -> tupl
         Calendar(sample.periods, sample.positions, sample.step),
         np.where(mask, data, np.nan),
     )
-    further = np.reshape([calendar.lag(holed, lag + 1) for lag in range(lags)], (-1, *mask.shape))
+    further = _new_lags(calendar, holed, lags)
     kept = ~np.isnan(further).all(axis=1).any(axis=0)
     if kept.sum() < 3:
         raise PanelError(f"average_lags={lags} leaves too few periods. Use fewer.")
