@@ -9,6 +9,8 @@ import pytest
 import panelnb as pn
 from panelnb.core import holes
 from panelnb.core.holes import Cells
+from panelnb.estimators.iterated_pc import final_step
+from panelnb.estimators.unbalanced import FIRST_STRETCH, search_cells
 from panelnb.simulation.experiments import experiment, scorecard
 from panelnb.simulation.factor_panels import factor_panel, panel_from_grids, with_holes
 
@@ -174,3 +176,29 @@ def test_groups_that_share_no_period_are_refused(estimate):
     panel = factor_panel(50, 40)
     with pytest.raises(pn.PanelError, match="2 groups that share no period"):
         estimate(panel.with_frame(panel.frame.query("(unit > 25) == (time > 20)")))
+
+
+def test_ipc_says_when_its_search_was_cut_short(holed):
+    with pytest.warns(UserWarning, match="did not converge"):
+        fit = pn.ipc(STATIC, holed, max_factors=4, max_steps=1)
+    assert fit.converged is False and "not-converged" in [note.code for note in fit.notes]
+
+
+def test_ipc_has_converged_if_only_its_spare_factors_drift(cigarettes):
+    fit = pn.ipc(STATIC, with_holes(cigarettes), max_factors=10, start="ols")
+    cells = Cells(fit.sample.mask)
+    assert not search_cells(fit.sample.data, cells, 10, "ols", FIRST_STRETCH)[0][0].converged
+    assert fit.converged and "not-converged" not in [note.code for note in fit.notes]
+
+
+def test_ipc_goes_on_until_its_slopes_have_settled():
+    panel = with_holes(pn.datasets.load("production"))
+    fit = pn.ipc("log(gsp) ~ log(pc) + log(emp)", panel, max_factors=10)
+    data, cells = fit.sample.data, Cells(fit.sample.mask)
+    gaps = []
+    for steps in (FIRST_STRETCH, 200):
+        end = search_cells(data, cells, 10, None, steps, thorough=False)[0][0]
+        final = final_step(data, end.beta, sum(fit.factor_groups), cells)
+        gaps.append(((final.beta - fit.params).abs() / fit.std_errors).max())
+    early, late = gaps
+    assert fit.converged and late < 0.25 < early

@@ -6,7 +6,7 @@
 __all__ = ['CORRECTIONS', 'feedback_bias', 'variance_biases', 'analytic_shift', 'interactive_covariance', 'InteractiveFit',
            'fit_interactive', 'error_eigenvalues', 'estimate_ife', 'ife']
 
-# %% ../../nbs/estimators/ife.ipynb #2323bc98
+# %% ../../nbs/estimators/ife.ipynb #2308f723
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Literal
@@ -28,7 +28,7 @@ from panelnb.estimators.interactive_effects import (
     Decomposition,
     Minimum,
 )
-from .unbalanced import decompose, generous_search, search_cells
+from .unbalanced import Report, decompose, generous_search, search_cells
 from ..fitting.advice import ceiling_notes, lag_bias_notes
 from ..fitting.assembly import assemble
 from ..fitting.declaration import Allows, Variant, estimator
@@ -114,7 +114,7 @@ def interactive_covariance(kind: str, fit: Decomposition, beta: Array, nobs: int
         )
     return Covariance(bread * fit.ssr / nobs, "for independent errors of equal variance")
 
-# %% ../../nbs/estimators/ife.ipynb #56ad6d50
+# %% ../../nbs/estimators/ife.ipynb #f622311c
 @dataclass(frozen=True)
 class InteractiveFit:
     """The minima that a search with `count` factors found, the lowest first."""
@@ -136,12 +136,12 @@ class InteractiveFit:
 
 
 def fit_interactive(
-    grids: Grids, count: int, search: Search, spare: bool = False
+    grids: Grids, count: int, search: Search, spare: bool = False, report: Report | None = None
 ) -> InteractiveFit:
     """Search for the lowest minimum. With `spare`, the count is meant to be too large."""
     if not grids.whole:
         least_squares(grids.data[0], grids.data[1:])  # refuses a part with collinear regressors
-    find = generous_search if spare else search_cells
+    find = partial(generous_search, report=report) if spare else search_cells
     minima = find(grids.data, grids.cells, count, search.start, search.max_steps)
     fit = InteractiveFit(grids, count, minima)
     if not grids.whole and not fit.best.converged:

@@ -148,7 +148,7 @@ def trend_gaps(eigenvalues: Array, groups: Sequence[int], T: int) -> pd.Series:
     names = [f"group {g} over group {g + 1}" for g in range(1, len(groups))]
     return pd.Series(-np.diff(np.log(sizes)) / np.log(T), names, name="trend gap")
 
-# %% ../../nbs/estimators/iterated_pc.ipynb #d84defcb
+# %% ../../nbs/estimators/iterated_pc.ipynb #a1b063cb
 @dataclass(frozen=True)
 class IPCSteps:
     """The first estimate, the groups with their rounds and eigenvalues, and the final step."""
@@ -160,11 +160,26 @@ class IPCSteps:
     final: IPCFit
 
 
+def _reported(
+    grids: Grids, max_factors: int, rule: str | int, beta_0: Array
+) -> tuple[Array, Array]:
+    """The slopes and standard errors to which a first estimate would lead."""
+    cells = Cells(grids.mask, grids.effects)  # a trial must stay out of the fit's log of EM
+    if isinstance(rule, str):
+        groups, _, _ = groups_at(grids.data, beta_0, max_factors, rule, cells)
+    else:
+        groups = (rule,)
+    final = final_step(grids.data, beta_0, sum(groups), cells)
+    covariance = ipc_covariance("unit", final, final.first.E, grids.mask.sum(axis=1))
+    return final.beta, np.sqrt(covariance.matrix.diagonal())
+
+
 def estimate_ipc(
     max_factors: int, rule: str | int, search: Search, jackknife: bool, grids: Grids
 ) -> Estimate[IPCSteps]:
     """Steps 1 to 3. `rule` is a rule for the groups, or a given number of factors."""
-    first = fit_interactive(grids, max_factors, search, spare=True)
+    report = partial(_reported, grids, max_factors, rule)
+    first = fit_interactive(grids, max_factors, search, spare=True, report=report)
     beta_0 = first.best.beta
     if grids.whole:
         generous = Decomposition(grids.data, beta_0, max_factors)
