@@ -124,6 +124,7 @@ website:
           - nbs/fitting/jackknife.ipynb
           - nbs/fitting/findings.ipynb
           - nbs/fitting/advice.ipynb
+          - nbs/fitting/few_clusters.ipynb
           - nbs/fitting/assembly.ipynb
           - nbs/fitting/mean_groups.ipynb
           - nbs/fitting/instrumenting.ipynb

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['least_squares', 'pooled_covariance', 'estimate_fe', 'fe']
 
-# %% ../../nbs/estimators/fixed_effects.ipynb #31c3d91e
+# %% ../../nbs/estimators/fixed_effects.ipynb #ce81a7d7
 from typing import Literal
 
 import numpy as np
@@ -20,6 +20,7 @@ from ..data.sample import Model
 from ..fitting.advice import lag_bias_notes
 from ..fitting.assembly import assemble
 from ..fitting.declaration import Allows, Variant, estimator
+from ..fitting.few_clusters import placebo_covariance
 from panelnb.fitting.findings import (
     Findings,
     describe_effects,
@@ -61,7 +62,7 @@ def pooled_covariance(kind: str, X: Array, residuals: Array, bread: Array, dof: 
         bread * np.sum(residuals**2) / dof, "for independent errors of equal variance"
     )
 
-# %% ../../nbs/estimators/fixed_effects.ipynb #3e4fe099
+# %% ../../nbs/estimators/fixed_effects.ipynb #b4637b37
 def estimate_fe(grids: Grids) -> Estimate[tuple[Array, Array]]:
     """The slopes, with the residuals and (X'X)^-1."""
     beta, residuals, bread = least_squares(grids.data[0], grids.data[1:])
@@ -90,7 +91,7 @@ def fe(
     *,
     effects: Effects = "twoway",
     absorb: Terms = (),
-    cov: Literal["cluster", "robust", "iid", "bootstrap"] = "cluster",
+    cov: Literal["cluster", "robust", "iid", "placebo", "bootstrap"] = "cluster",
     draws: int = 499,
     seed: int | None = 0,
     workers: int = 1,
@@ -102,10 +103,11 @@ def fe(
 
     Parameters
     ----------
-    cov : {"cluster", "robust", "iid", "bootstrap"}, default "cluster"
+    cov : {"cluster", "robust", "iid", "placebo", "bootstrap"}, default "cluster"
         The covariance. "cluster" clusters by unit, and holds with serial correlation and with
         slopes that differ at random. "robust" allows only heteroskedasticity, and "iid" is the
-        classical formula. "bootstrap" resamples whole units.
+        classical formula. "bootstrap" resamples whole units. "placebo" is for a regressor that
+        varies in few units; it allows serial correlation if all units' errors are alike.
 
     Returns
     -------
@@ -128,11 +130,14 @@ def fe(
     grids, dof = prepare_regression(model)
     fit = estimate_fe(grids)
     residuals, bread = fit.kernel
+
+    def by_formula() -> Covariance:
+        if cov == "placebo":
+            return placebo_covariance(grids.data[1:], residuals, bread, grids.mask)
+        return pooled_covariance(cov, grids.data[1:], residuals, bread, dof)
+
     covariance = Inference(cov, draws, seed, workers).covariance(
-        fit,
-        estimate_fe,
-        grids,
-        lambda: pooled_covariance(cov, grids.data[1:], residuals, bread, dof),
+        fit, estimate_fe, grids, by_formula
     )
 
     label, title = ("FE", "Fixed effects") if model.has_effects else (_OLS.label, _OLS.title)

@@ -6,7 +6,7 @@
 __all__ = ['CORRECTIONS', 'feedback_bias', 'variance_biases', 'analytic_shift', 'interactive_covariance', 'InteractiveFit',
            'fit_interactive', 'error_eigenvalues', 'estimate_ife', 'ife']
 
-# %% ../../nbs/estimators/ife.ipynb #2308f723
+# %% ../../nbs/estimators/ife.ipynb #cf168898
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Literal
@@ -32,6 +32,7 @@ from .unbalanced import Report, decompose, generous_search, search_cells
 from ..fitting.advice import ceiling_notes, lag_bias_notes
 from ..fitting.assembly import assemble
 from ..fitting.declaration import Allows, Variant, estimator
+from ..fitting.few_clusters import placebo_covariance
 from panelnb.fitting.findings import (
     Findings,
     describe_count,
@@ -114,7 +115,7 @@ def interactive_covariance(kind: str, fit: Decomposition, beta: Array, nobs: int
         )
     return Covariance(bread * fit.ssr / nobs, "for independent errors of equal variance")
 
-# %% ../../nbs/estimators/ife.ipynb #f622311c
+# %% ../../nbs/estimators/ife.ipynb #59b36c50
 @dataclass(frozen=True)
 class InteractiveFit:
     """The minima that a search with `count` factors found, the lowest first."""
@@ -147,6 +148,14 @@ def fit_interactive(
     if not grids.whole and not fit.best.converged:
         raise PanelError("The search did not converge in a part of the sample. Raise max_steps.")
     return fit
+
+
+def _by_formula(kind: str, fit: Estimate[InteractiveFit]) -> Covariance:
+    parts, grids = fit.kernel.decomposition, fit.kernel.grids
+    if kind == "placebo":
+        bread = np.linalg.inv(cross(parts.Z, parts.Z)).astype(float)
+        return placebo_covariance(parts.Z, parts.E, bread, grids.mask)
+    return interactive_covariance(kind, parts, fit.params, grids.sample.nobs)
 
 
 def error_eigenvalues(fit: InteractiveFit) -> Array:
@@ -232,7 +241,7 @@ _IFEBC = Variant(
     if_dynamic={"correction": "moon-weidner"},
 )
 
-# %% ../../nbs/estimators/ife.ipynb #221fb096
+# %% ../../nbs/estimators/ife.ipynb #c9c50aab
 @estimator(
     label="IFE",
     title="Interactive effects",
@@ -250,7 +259,7 @@ def ife(
     correction: Literal["bai", "moon-weidner", "jackknife"] | None = None,
     bandwidth: int | None = None,
     constant_in_factors: bool = True,
-    cov: Literal["cluster", "robust", "iid", "bootstrap"] = "cluster",
+    cov: Literal["cluster", "robust", "iid", "placebo", "bootstrap"] = "cluster",
     start: Start = None,
     max_steps: int = 500,
     draws: int = 499,
@@ -269,10 +278,11 @@ def ife(
         How to remove the biases of order 1/N and 1/T. "bai" is for strictly exogenous regressors,
         and "moon-weidner" for a lagged outcome. "jackknife" compares halves of the units and of
         the periods.
-    cov : {"cluster", "robust", "iid", "bootstrap"}, default "cluster"
+    cov : {"cluster", "robust", "iid", "placebo", "bootstrap"}, default "cluster"
         The covariance. "cluster" clusters by unit, and holds with serial correlation and with
         slopes that differ at random. "robust" allows only heteroskedasticity, and "iid" neither.
         "bootstrap" resamples whole units, and searches afresh with the same number of factors.
+        "placebo" is for a regressor that varies in few units, if all units' errors are alike.
 
     Returns
     -------
@@ -310,8 +320,7 @@ def ife(
     estimate = partial(estimate_ife, count, search, correction, lags, constant)
     fit = estimate(grids)
     inference = Inference(cov, draws, seed, workers)
-    by_formula = partial(interactive_covariance, cov, fit.kernel.decomposition, fit.params)
-    covariance = inference.covariance(fit, estimate, grids, lambda: by_formula(grids.sample.nobs))
+    covariance = inference.covariance(fit, estimate, grids, partial(_by_formula, cov, fit))
 
     findings = _findings(fit, correction, eigenvalues)
     findings += Findings(

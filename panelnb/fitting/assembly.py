@@ -5,19 +5,20 @@
 # %% auto #0
 __all__ = ['assemble']
 
-# %% ../../nbs/fitting/assembly.ipynb #008492cf
+# %% ../../nbs/fitting/assembly.ipynb #860dda7e
 import pandas as pd
 
 from ..base.arrays import Array
 from ..base.errors import PanelError
 from .advice import calendar_notes, few_units_notes, label_notes, stability_notes
+from .few_clusters import few_clusters_notes, perfect_fit_notes
 from .findings import Findings
 from .grids import Grids
 from .inference import Covariance
 from ..results.removed import what_was_removed
 from ..results.result import Result
 
-# %% ../../nbs/fitting/assembly.ipynb #1b9cd64b
+# %% ../../nbs/fitting/assembly.ipynb #2663390d
 def assemble(grids: Grids, params: Array, covariance: Covariance, findings: Findings) -> Result:
     """The result of a fit."""
     sample = grids.sample
@@ -27,6 +28,8 @@ def assemble(grids: Grids, params: Array, covariance: Covariance, findings: Find
     notes = [
         *findings.notes,
         *covariance.notes,
+        *perfect_fit_notes(sample, findings.fields["residual_grid"]),
+        *(few_clusters_notes(grids, findings) if covariance.between_units else []),
         *few_units_notes(units),
         *calendar_notes(sample),
         *label_notes(sample),
