@@ -122,6 +122,7 @@ website:
           - nbs/fitting/grids.ipynb
           - nbs/fitting/inference.ipynb
           - nbs/fitting/jackknife.ipynb
+          - nbs/fitting/counting.ipynb
           - nbs/fitting/findings.ipynb
           - nbs/fitting/advice.ipynb
           - nbs/fitting/few_clusters.ipynb

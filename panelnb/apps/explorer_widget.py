@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['COUNTS', 'STYLE', 'setting_controls', 'write_call', 'Settings', 'Explorer']
 
-# %% ../../nbs/apps/explorer_widget.ipynb #6968fef7
+# %% ../../nbs/apps/explorer_widget.ipynb #fd4cbf1e
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,7 +15,7 @@ import pandas as pd
 from .controls import Live, menu, set_visible, steps
 from .fit_view import Glance, diagnostics_html, table_html
 from .term_table import TermTable
-from ..base.checks import FACTOR_RULES, check_choice
+from ..base.checks import ALL_RULES, check_choice
 from ..base.errors import PanelError, UnknownOptionError
 from ..data.panel import Panel, as_panel
 from ..estimators.registry import ESTIMATORS, VARIANTS, method_of, options_of
@@ -25,7 +25,7 @@ from ..results.comparison import compare
 from ..results.result import Result
 from ..results.tables import escape_html
 
-# %% ../../nbs/apps/explorer_widget.ipynb #3ffe88aa
+# %% ../../nbs/apps/explorer_widget.ipynb #888ec4b0
 COUNTS = ("factors_x", "factors_u", "factors")
 
 
@@ -43,7 +43,7 @@ def setting_controls() -> dict[str, Any]:
     controls = {"estimator": menu("Estimator", titles)}
     for name, option in OPTIONS.items():
         if name == "max_factors":
-            controls["rule"] = menu("Count by", FACTOR_RULES)
+            controls["rule"] = menu("Count by", ALL_RULES)
         if option.control:
             controls[name] = _widget(option.control)
     return controls | {"correction": menu("Correction", {None: "none"})}
@@ -56,7 +56,7 @@ def write_call(estimator: str, formula: str, name: str, keywords: Mapping[str, o
         return f"pn.{estimator}({', '.join(arguments)})"
     return f"pn.{estimator}(\n    {arguments[0]},\n    {', '.join(arguments[1:])},\n)"
 
-# %% ../../nbs/apps/explorer_widget.ipynb #ff989cec
+# %% ../../nbs/apps/explorer_widget.ipynb #b8ca9ccb
 class Settings:
     """The estimator's controls, and the keywords that they spell."""
 
@@ -83,7 +83,7 @@ class Settings:
             if name in options_of(ESTIMATORS[estimator])
         }
         rules = {value for value in counts.values() if isinstance(value, str)}
-        if len(rules) == 1 and (rule := rules.pop()) in FACTOR_RULES:
+        if len(rules) == 1 and (rule := rules.pop()) in ALL_RULES:
             options = {
                 **options,
                 **{name: "auto" for name in counts if counts[name] == rule},

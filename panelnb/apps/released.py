@@ -14,7 +14,7 @@ from importlib.machinery import ModuleSpec, PathFinder
 from types import ModuleType
 from typing import Any
 
-# %% ../../nbs/apps/released.ipynb #b3afce2e
+# %% ../../nbs/apps/released.ipynb #57bdbd12
 MOVED = [
     ("data.errors", "base.errors", "PanelError UnknownOptionError refused"),
     ("data.errors", "base.wording", "counted listed suggestion"),
@@ -35,9 +35,9 @@ MOVED = [
     ("estimators.common", "fitting.jackknife", "check_half"),
     ("estimators.mean_group", "apps.retired", "mean_group_result"),
     ("estimators.mean_group", "fitting.mean_groups", "drop_short_units"),
-    ("estimators.defactoring", "apps.retired", "checked_arrays describe_problem"),
+    ("estimators.defactoring", "apps.retired", "prepare checked_arrays describe_problem"),
     ("estimators.defactoring", "fitting.instrumenting", "LIST_THEM Defactored IVArrays"),
-    ("estimators.defactoring", "fitting.instrumenting", "IVProblem prepare"),
+    ("estimators.defactoring", "fitting.instrumenting", "IVProblem"),
     ("estimators.defactoring", "fitting.iv_findings", "UNEQUAL_SCALES instrumented by_source"),
     ("fitting.instrumenting", "apps.retired", "IVProblem.arrays IVProblem.resample"),
     ("estimators.defactored_iv", "apps.retired", "first_stage_report"),
@@ -51,12 +51,12 @@ MOVED = [
     ("estimators.interactive_effects", "fitting.interactive", "read_start"),
     ("estimators.interactive_inference", "apps.retired", "four_halves split_panel_jackknife"),
     ("estimators.interactive_inference", "apps.retired", "prepare_interactive check_halves"),
-    ("estimators.interactive_inference", "apps.retired", "check_identified"),
+    ("estimators.interactive_inference", "apps.retired", "check_identified low_rank_notes"),
     ("estimators.interactive_inference", "estimators.ife", "CORRECTIONS ife analytic_shift"),
     ("estimators.interactive_inference", "estimators.ife", "feedback_bias variance_biases"),
     ("estimators.interactive_inference", "estimators.ife", "interactive_covariance"),
     ("estimators.interactive_inference", "estimators.unbalanced", "converged_slopes"),
-    ("estimators.interactive_inference", "fitting.interactive", "JACKKNIFE_NOISE low_rank_notes"),
+    ("estimators.interactive_inference", "fitting.interactive", "JACKKNIFE_NOISE"),
     ("estimators.iterated_pc", "fitting.interactive", "FAR"),
     ("results.result", "results.storage", "FORMAT_VERSION"),
     ("apps.explorer_widget", "apps.retired", "NAMES CORRECTIONS"),

@@ -4,11 +4,12 @@
 
 # %% auto #0
 __all__ = ['Options', 'NAMES', 'CORRECTIONS', 'estimator', 'sweep', 'bootstrap_covariance', 'assemble', 'mean_group_result',
-           'fit_effects', 'describe', 'notes', 'report', 'arrays', 'resample', 'checked_arrays', 'describe_problem',
-           'first_stage_report', 'prepare_cce', 'halves', 'pooled_jackknife', 'describe_search', 'four_halves',
-           'split_panel_jackknife', 'prepare_interactive', 'check_halves', 'check_identified']
+           'fit_effects', 'describe', 'notes', 'report', 'arrays', 'resample', 'prepare', 'checked_arrays',
+           'describe_problem', 'first_stage_report', 'prepare_cce', 'halves', 'pooled_jackknife', 'describe_search',
+           'four_halves', 'split_panel_jackknife', 'prepare_interactive', 'low_rank_notes', 'check_halves',
+           'check_identified']
 
-# %% ../../nbs/apps/retired.ipynb #1d18b6e0
+# %% ../../nbs/apps/retired.ipynb #6513a286
 import functools
 import inspect
 import warnings
@@ -20,27 +21,36 @@ import numpy as np
 import pandas as pd
 
 from ..base.arrays import Array, Codes, Mask
+from ..base.errors import PanelError
 from ..base.wording import Note
 from ..core.average_projections import CCEData, Projected
 from ..core.factor_counts import FactorRule
 from ..core.holes import Cells
 from ..core.resampling import Bootstrap
 from ..data.averages import AverageLags
+from ..data.instruments import InstrumentsOption
 from ..data.sample import Model, Sample
 from ..estimators.cce_bias_correction import PooledCCE
 from ..estimators.defactoring import defactor_sets, instrument_arrays
 from ..estimators.interactive_effects import Decomposition, Minimum
 from ..estimators.mean_group import UnitFits, assemble_mean_group
 from ..estimators.registry import ESTIMATORS, VARIANTS
-from ..fitting import assembly
+from ..fitting import assembly, interactive
 from ..fitting.advice import ceiling_notes, em_notes
 from ..fitting.averaging import prepare_averages
 from ..fitting.declaration import check_keywords, declaration_of
 from ..fitting.findings import Findings, describe_count, describe_holes
 from ..fitting.grids import Grids
 from ..fitting.inference import Covariance, Inference, covariance_of_draws
-from ..fitting.instrumenting import IVArrays, IVProblem
-from ..fitting.interactive import check_fit, check_split, prepare_grids, search_findings
+from ..fitting.instrumenting import IVArrays, IVProblem, read_problem, with_room
+from panelnb.fitting.interactive import (
+    check_fit,
+    check_split,
+    grids_with_room,
+    interactive_sample,
+    low_rank_regressors,
+    search_findings,
+)
 from ..fitting.iv_findings import instrument_findings, strength_findings
 from ..fitting.jackknife import halves_of, jackknifed
 from ..results.result import Result
@@ -154,7 +164,21 @@ def resample(self: IVProblem, units: Codes, full: IVArrays) -> IVArrays:
     """The arrays of drawn units, with as many fresh factors as `full` has."""
     return instrument_arrays(self.holding(full.counts), self.grids.take(units, "a draw"))
 
-# %% ../../nbs/apps/retired.ipynb #7a29059f
+# %% ../../nbs/apps/retired.ipynb #136d2287
+def prepare(
+    model: Model,
+    instruments: InstrumentsOption,
+    instrument_lags: int | None,
+    rule: FactorRule,
+    standardize: bool,
+    error_factors: int = 0,
+    unit_slopes: bool = False,
+) -> IVProblem:
+    """Fix the sample and instruments. The last two arguments set the room needed with holes."""
+    problem = read_problem(model, instruments, instrument_lags, rule, standardize)
+    return with_room(problem, error_factors, unit_slopes)
+
+
 def checked_arrays(problem: IVProblem) -> IVArrays:
     """The problem's arrays, after refusing instruments that are absorbed or collinear."""
     return instrument_arrays(problem, Grids(problem.sample, problem.effects))
@@ -203,7 +227,7 @@ def pooled_jackknife(cce: CCEData, estimate: Callable[[Projected], PooledCCE]) -
     theta = jackknifed(*(fit.theta for fit in fits))
     return PooledCCE(theta, lambda: jackknifed(*(fit.influence() for fit in fits)))
 
-# %% ../../nbs/apps/retired.ipynb #e54a1aaf
+# %% ../../nbs/apps/retired.ipynb #0f9292d4
 def describe_search(
     groups: list[list[Minimum]], names: Sequence[str], searched: bool
 ) -> tuple[pd.DataFrame, str, list[Note]]:
@@ -239,8 +263,16 @@ def prepare_interactive(
     model: Model, rule: FactorRule, correction: str | None
 ) -> tuple[Sample, Array]:
     """The sample, and its data less the additive effects."""
-    grids = prepare_grids(model, rule, correction)
+    grids = grids_with_room(interactive_sample(model, correction), model.effects, rule)
     return grids.sample, grids.data
+
+
+def low_rank_notes(sample: Sample, data: Array, count: int, spare: bool) -> list[Note]:
+    """Warn of regressors that `count` factors could reproduce; refuse them if some are `spare`."""
+    found = interactive.low_rank_notes(low_rank_regressors(sample, data, count), counted=False)
+    if found and spare:
+        raise PanelError(found[0])
+    return found
 
 
 def check_halves(

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['with_mock', 'residual_variances', 'eigenvalue_ratios', 'growth_ratios', 'information_criteria', 'edge_scores',
-           'apply_rule', 'eigenvalue_ratio', 'factor_room', 'FactorRule']
+           'generous_count', 'apply_rule', 'eigenvalue_ratio', 'factor_room', 'FactorRule']
 
 # %% ../../nbs/core/factor_counts.ipynb #45b4fede
 from dataclasses import dataclass, replace
@@ -57,7 +57,15 @@ def edge_scores(mu: Array, most: int) -> Array:
         count = int(wide[-1]) + 1 if len(wide) else 0
     return np.eye(most + 1)[count]
 
-# %% ../../nbs/core/factor_counts.ipynb #cded2373
+# %% ../../nbs/core/factor_counts.ipynb #2ccc7e32
+def generous_count(mu: Array, most: int) -> int:
+    """One more than the larger of the ratio's and the edge rule's counts, up to `most`."""
+    by_ratio = int(np.argmax(eigenvalue_ratios(mu, most)))
+    reach = min(most, int(np.sum(mu > 1e-12 * mu[0])) - 5)
+    by_edge = int(np.argmax(edge_scores(mu, reach))) if reach > 0 else 0
+    return min(1 + max(by_ratio, by_edge), most)
+
+# %% ../../nbs/core/factor_counts.ipynb #28baa361
 def apply_rule(
     name: str,
     eigenvalues: Array,
@@ -71,6 +79,8 @@ def apply_rule(
         return 0
     # Rounding errors must not compete.
     mu = np.maximum(eigenvalues, 1e-14 * eigenvalues[0])
+    if name == "generous":
+        return generous_count(mu, most)
     simple = {
         "auto": eigenvalue_ratios,
         "er": eigenvalue_ratios,
@@ -88,7 +98,7 @@ def eigenvalue_ratio(eigenvalues: Array, max_factors: int, allow_zero: bool = Fa
     """The count, up to `max_factors`, after which the eigenvalues fall by the largest ratio."""
     return apply_rule("er", eigenvalues, max_factors, (len(eigenvalues),) * 2, allow_zero)
 
-# %% ../../nbs/core/factor_counts.ipynb #eac18e3c
+# %% ../../nbs/core/factor_counts.ipynb #421cd343
 def factor_room(shape: tuple[int, ...], effects: str, factors: int | str = "auto") -> int:
     """The most factors that a count or rule can ask of data (variable, unit, period)."""
     variables, N, T = shape
@@ -106,6 +116,8 @@ class FactorRule:
     factors: int | str
     max_factors: int
     allow_zero: bool = False
+    shrunk: bool = False  # whether a small panel has lowered max_factors
+    chosen: int | None = None  # the rule's answer, once it is to be held
 
     @property
     def automatic(self) -> bool:
@@ -115,11 +127,14 @@ class FactorRule:
     @property
     def most(self) -> int:
         """The largest count that the rule can give."""
+        if self.chosen is not None:
+            return self.chosen
         return self.max_factors if self.automatic else int(self.factors)
 
     def check_room(self, shape: tuple[int, ...], effects: str) -> None:
         """Refuse more factors than data (variable, unit, period) can bear."""
-        room = max(factor_room(shape, effects, self.factors), 0)
+        asked = self.factors if self.chosen is None else self.chosen
+        room = max(factor_room(shape, effects, asked), 0)
         if self.most > room:
             option = "max_factors" if self.automatic else self.option
             by_rule = f" by the rule {self.factors!r}" if self.factors in ("gr", "ed") else ""
@@ -133,8 +148,8 @@ class FactorRule:
         self, eigenvalues: Array, shape: tuple[int, ...] = (), cells: Cells = NO_HOLES
     ) -> int:
         """The number of factors, given the eigenvalues of data of `shape` (..., period)."""
-        if not isinstance(self.factors, str):
-            return int(self.factors)
+        if not isinstance(self.factors, str) or self.chosen is not None:
+            return self.most
         size = (int(np.prod(shape[:-1])), shape[-1]) if shape else (len(eigenvalues),) * 2
         return apply_rule(
             self.factors, eigenvalues, self.max_factors, size, self.allow_zero, cells.share
@@ -147,4 +162,4 @@ class FactorRule:
 
     def holding(self, count: int) -> "FactorRule":
         """The rule that gives `count`, whatever the data."""
-        return replace(self, factors=count)
+        return replace(self, chosen=count)

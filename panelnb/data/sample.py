@@ -52,7 +52,7 @@ def stored_lag(values: Array, source: Array, calendar: Calendar) -> int:
     lags = range(1, STORED_LAGS_SOUGHT + 1)
     return next((steps for steps in lags if same_series(partial(pair, steps))), 0)
 
-# %% ../../nbs/data/sample.ipynb #ea596b85
+# %% ../../nbs/data/sample.ipynb #da8cfe24
 class Model:
     """A formula read against a panel, with its additive effects."""
 
@@ -63,6 +63,7 @@ class Model:
         effects: str,
         absorb: str | Sequence[str] = (),
         allow_constant: bool = True,
+        factors: bool = False,
     ) -> None:
         check_choice("effects", effects, EFFECTS)
         self.parsed, self.panel = parse_formula(formula), as_panel(panel)
@@ -72,6 +73,7 @@ class Model:
             raise PanelError(f"absorb must list names such as 'region:year', not {absorb!r}.")
         self.has_effects = effects != "none" or bool(self.absorb)
         self.constant = allow_constant and self.parsed.constant and not self.has_effects
+        self._has_level = self.constant or self.has_effects or factors  # a factor can be constant
         self.outcome = self.parsed.outcome
         self._grids: dict[Expression, Array] = {}
         self._stored_lags: dict[Variable, int] = {}
@@ -86,11 +88,8 @@ class Model:
 
     def expand(self, within: Mask | None = None) -> list[Variable]:
         """The regressors, with dummies for the categories that occur `within` the sample."""
-        has_constant, time_effects = (
-            self.constant or self.has_effects,
-            self.effects in ("twoway", "time"),
-        )
-        return expand_terms(self.parsed.terms, self.panel, has_constant, within, time_effects)
+        time_effects = self.effects in ("twoway", "time")
+        return expand_terms(self.parsed.terms, self.panel, self._has_level, within, time_effects)
 
     def check_size(self, variables: int) -> None:
         """Refuse, before computing them, more values than memory is likely to hold."""

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['STEPS', 'weighted_iv', 'PooledIV', 'pooled_iv', 'estimate_iv2', 'iv2']
 
-# %% ../../nbs/estimators/defactored_iv.ipynb #5f602553
+# %% ../../nbs/estimators/defactored_iv.ipynb #9531e18a
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal
@@ -23,6 +23,7 @@ from ..data.panel import Panel
 from ..data.sample import Model
 from .defactoring import instrument_arrays
 from ..fitting.assembly import assemble
+from ..fitting.counting import Counted, fitted_rule, rival_findings
 from ..fitting.declaration import Allows, estimator
 from panelnb.fitting.findings import (
     Findings,
@@ -31,8 +32,15 @@ from panelnb.fitting.findings import (
 )
 from ..fitting.grids import Grids
 from ..fitting.inference import Covariance, Estimate, Inference
-from ..fitting.instrumenting import IVArrays, IVProblem, check_pooled_room, prepare
+from panelnb.fitting.instrumenting import (
+    IVArrays,
+    IVProblem,
+    check_pooled_room,
+    read_problem,
+    with_room,
+)
 from panelnb.fitting.iv_findings import (
+    counted_instruments,
     first_stage_table,
     first_step_notes,
     instrument_findings,
@@ -43,7 +51,7 @@ from panelnb.fitting.iv_findings import (
     strength_findings,
     with_error_factors,
 )
-from ..fitting.options import Effects, Factors
+from ..fitting.options import FOUR, Effects, Factors
 from ..results.result import Result
 
 # %% ../../nbs/estimators/defactored_iv.ipynb #7fdac818
@@ -96,7 +104,7 @@ def pooled_iv(
         theta, errors, H = weighted_iv(y, W, MZ, cross(MZ, MZ))
     return PooledIV(theta, sandwich(H, scores), errors, F_y, MZ, eigenvalues, J)
 
-# %% ../../nbs/estimators/defactored_iv.ipynb #c9c8a60b
+# %% ../../nbs/estimators/defactored_iv.ipynb #25964877
 STEPS = {"first": "first step", "second": "second step", "optimal": "optimal second step"}
 
 
@@ -107,6 +115,13 @@ def estimate_iv2(
     arrays = instrument_arrays(problem, grids)
     pooled = pooled_iv(arrays.y, arrays.W, arrays.Z, error_rule, step, grids.cells, overwrite=True)
     return Estimate(pooled.theta, (arrays, pooled))
+
+
+def _rivals(problem: IVProblem, rule: FactorRule, arrays: IVArrays, iv: PooledIV) -> Findings:
+    counts = counted_instruments(problem, arrays)
+    if iv.eigenvalues is not None:
+        counts.append(Counted("factors_u", rule, iv.factors.shape[1], [iv.eigenvalues]))
+    return rival_findings(counts, problem.sample, problem.effects)
 
 
 def _findings(
@@ -136,7 +151,7 @@ def _findings(
     )
     return with_holes(findings, cells)
 
-# %% ../../nbs/estimators/defactored_iv.ipynb #6d70e68e
+# %% ../../nbs/estimators/defactored_iv.ipynb #6ba747d4
 @estimator(
     label="IV2",
     title="Defactored IV",
@@ -152,7 +167,7 @@ def iv2(
     instrument_lags: int | None = None,
     factors_x: Factors = "auto",
     factors_u: Factors = "auto",
-    max_factors: int = 4,
+    max_factors: int = FOUR,
     allow_zero_factors: bool = False,
     standardize: bool = False,
     step: Literal["first", "second", "optimal"] = "optimal",
@@ -197,18 +212,26 @@ def iv2(
     model = Model(formula, panel, effects)
     rule_x = FactorRule("factors_x", factors_x, max_factors, allow_zero_factors)
     rule_u = replace(rule_x, option="factors_u", factors=0 if step == "first" else factors_u)
-    problem = prepare(model, instruments, instrument_lags, rule_x, standardize, rule_u.most)
+    all_rows = read_problem(model, instruments, instrument_lags, rule_x, standardize)
+    rule_u = fitted_rule(rule_u, all_rows.sample, effects)
+    problem = with_room(all_rows, rule_u.most)
     check_pooled_room(problem, rule_u, step)
 
     fit = estimate_iv2(problem, rule_u, step, problem.grids)
     arrays, iv = fit.kernel
-    error_rule = rule_u.holding(iv.factors.shape[1])
-    refit = partial(estimate_iv2, problem.holding(arrays.counts), error_rule, step)
+    rivals = _rivals(problem, rule_u, arrays, iv)
+    rule_u = rule_u.holding(iv.factors.shape[1])
+    held = with_room(all_rows.holding(arrays.counts), rule_u.most)
+    if held.sample.nobs > problem.sample.nobs:  # the chosen counts need less room than the largest
+        problem = held
+        fit = estimate_iv2(problem, rule_u, step, problem.grids)
+        arrays, iv = fit.kernel
+    refit = partial(estimate_iv2, held, rule_u, step)
     covariance = Inference(cov, draws, seed, workers).covariance(
         fit, refit, problem.grids, lambda: Covariance(iv.cov, "clustered by unit")
     )
 
-    findings = _findings(model, problem, rule_u, step, arrays, iv)
+    findings = _findings(model, problem, rule_u, step, arrays, iv) + rivals
     if step == "optimal" and cov == "cluster":
         findings += Findings(notes=many_instruments_notes(problem))
     return assemble(problem.grids, fit.params, covariance, findings)

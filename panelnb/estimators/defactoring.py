@@ -23,7 +23,7 @@ from panelnb.fitting.instrumenting import (
     check_instruments,
 )
 
-# %% ../../nbs/estimators/defactoring.ipynb #f8cf98bb
+# %% ../../nbs/estimators/defactoring.ipynb #0017b284
 def defactor(
     blocks: Sequence[Array],
     sources: Sequence[Array],
@@ -45,7 +45,7 @@ def defactor(
         cells.project_in_place(instruments[row : row + len(block)], F)
         row += len(block)
     sizes = np.sqrt(totals_of_squares(sources[0]))
-    return Defactored(instruments, factors[0], eigenvalues[np.argmax(counts)], sizes)
+    return Defactored(instruments, factors[0], eigenvalues[np.argmax(counts)], sizes, eigenvalues)
 
 # %% ../../nbs/estimators/defactoring.ipynb #5ef3e646
 def defactor_sets(problem: IVProblem, data: Array, cells: Cells) -> IVArrays:

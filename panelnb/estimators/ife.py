@@ -4,9 +4,10 @@
 
 # %% auto #0
 __all__ = ['CORRECTIONS', 'feedback_bias', 'variance_biases', 'analytic_shift', 'interactive_covariance', 'InteractiveFit',
-           'fit_interactive', 'error_eigenvalues', 'estimate_ife', 'ife']
+           'fit_interactive', 'error_eigenvalues', 'count_upwards', 'count_error_factors', 'estimate_ife', 'ife']
 
-# %% ../../nbs/estimators/ife.ipynb #cf168898
+# %% ../../nbs/estimators/ife.ipynb #ff6bdc0f
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Literal
@@ -31,6 +32,7 @@ from panelnb.estimators.interactive_effects import (
 from .unbalanced import Report, decompose, generous_search, search_cells
 from ..fitting.advice import ceiling_notes, lag_bias_notes
 from ..fitting.assembly import assemble
+from ..fitting.counting import Counted, fitted_rule, rival_findings
 from ..fitting.declaration import Allows, Variant, estimator
 from ..fitting.few_clusters import placebo_covariance
 from panelnb.fitting.findings import (
@@ -47,14 +49,16 @@ from panelnb.fitting.interactive import (
     Search,
     check_fit,
     check_split,
+    grids_with_room,
+    interactive_sample,
     low_rank_notes,
-    prepare_grids,
+    low_rank_regressors,
     read_bandwidth,
     read_start,
     search_findings,
 )
 from ..fitting.jackknife import jackknifed, split
-from ..fitting.options import Effects, Factors, Start
+from ..fitting.options import EIGHT, Effects, Factors, Start
 from ..results.result import Result
 
 # %% ../../nbs/estimators/ife.ipynb #d7773af7
@@ -115,7 +119,7 @@ def interactive_covariance(kind: str, fit: Decomposition, beta: Array, nobs: int
         )
     return Covariance(bread * fit.ssr / nobs, "for independent errors of equal variance")
 
-# %% ../../nbs/estimators/ife.ipynb #59b36c50
+# %% ../../nbs/estimators/ife.ipynb #57887aa4
 @dataclass(frozen=True)
 class InteractiveFit:
     """The minima that a search with `count` factors found, the lowest first."""
@@ -158,14 +162,44 @@ def _by_formula(kind: str, fit: Estimate[InteractiveFit]) -> Covariance:
     return interactive_covariance(kind, parts, fit.params, grids.sample.nobs)
 
 
-def error_eigenvalues(fit: InteractiveFit) -> Array:
-    """The eigenvalues of the errors, factors included, at a fit's lowest minimum."""
-    data = fit.grids.data
-    errors = data[0] - np.tensordot(fit.best.beta, data[1:], 1)
-    _, eigenvalues = fit.grids.cells.components(errors, fit.count)
+def error_eigenvalues(grids: Grids, beta: Array, most: int) -> Array:
+    """The eigenvalues of the errors at given slopes, for a count of up to `most` factors."""
+    errors = grids.data[0] - np.tensordot(beta, grids.data[1:], 1)
+    _, eigenvalues = grids.cells.components(errors, most)
     return eigenvalues
 
 
+def count_upwards(grids: Grids, search: Search, count_at: Callable[[Array], int]) -> InteractiveFit:
+    """From no factors, refit with the count of the last fit's errors until a count repeats."""
+    fit = fit_interactive(grids, 0, search)
+    tried = {0}
+    while (count := count_at(fit.best.beta)) not in tried:
+        tried.add(count)
+        following = fit_interactive(grids, count, search)
+        # A slope that runs away is the sign of a spare factor.
+        while not following.best.converged and following.count > fit.count + 1:
+            following = fit_interactive(grids, following.count - 1, search)
+        if following.best.converged:
+            fit = following
+    return fit
+
+
+def count_error_factors(
+    grids: Grids, rule: FactorRule, search: Search, upwards: bool
+) -> tuple[int, Array]:
+    """The number of factors by an automatic rule, and the eigenvalues behind it."""
+
+    def count_at(beta: Array) -> int:
+        return rule.count(error_eigenvalues(grids, beta, rule.most), grids.mask.shape, grids.cells)
+
+    if upwards:
+        fit = count_upwards(grids, search, count_at)
+        return fit.count, error_eigenvalues(grids, fit.best.beta, rule.most)
+    fit = fit_interactive(grids, rule.most, search, spare=True)
+    eigenvalues = error_eigenvalues(grids, fit.best.beta, rule.most)
+    return rule.count(eigenvalues, grids.mask.shape, grids.cells), eigenvalues
+
+# %% ../../nbs/estimators/ife.ipynb #a6a93d19
 def estimate_ife(
     count: int, search: Search, correction: str | None, bandwidth: int, constant: bool, grids: Grids
 ) -> Estimate[InteractiveFit]:
@@ -186,7 +220,7 @@ def estimate_ife(
         beta = beta + shift
     return Estimate(beta, fit)
 
-# %% ../../nbs/estimators/ife.ipynb #e56785d8
+# %% ../../nbs/estimators/ife.ipynb #35ea97e2
 CORRECTIONS = {
     None: "none",
     "bai": "analytic, for exogenous regressors, bandwidth {}",
@@ -202,9 +236,10 @@ def _findings(
     at_minimum = fit.kernel.decomposition
     U = at_minimum.U
     errors = U - np.tensordot(fit.params - at_minimum.beta, at_minimum.X, 1)
-    if eigenvalues is None:
-        full = grids.cells.full
-        eigenvalues = at_minimum.values**2 / U.size if full else error_eigenvalues(fit.kernel)
+    if eigenvalues is None and grids.cells.full:
+        eigenvalues = at_minimum.values**2 / U.size
+    elif eigenvalues is None:
+        eigenvalues = error_eigenvalues(grids, at_minimum.beta, at_minimum.count)
     label = "IFE" + {None: "", "jackknife": "jk"}.get(correction, "bc")
     return Findings.of_fit(
         label,
@@ -241,7 +276,7 @@ _IFEBC = Variant(
     if_dynamic={"correction": "moon-weidner"},
 )
 
-# %% ../../nbs/estimators/ife.ipynb #c9c50aab
+# %% ../../nbs/estimators/ife.ipynb #8c3cab55
 @estimator(
     label="IFE",
     title="Interactive effects",
@@ -253,7 +288,7 @@ def ife(
     panel: Panel | pd.DataFrame,
     *,
     factors: Factors = "auto",
-    max_factors: int = 8,
+    max_factors: int = EIGHT,
     allow_zero_factors: bool = True,
     effects: Effects = "twoway",
     correction: Literal["bai", "moon-weidner", "jackknife"] | None = None,
@@ -303,34 +338,40 @@ def ife(
     >>> round(fit.params.iloc[0].item(), 2), fit.factors.shape
     (-0.48, (30, 2))
     """
-    model = Model(formula, panel, effects, allow_constant=False)
+    model = Model(formula, panel, effects, allow_constant=False, factors=factors != 0)
+    sample = interactive_sample(model, correction)
     rule = FactorRule("factors", factors, max_factors, allow_zero_factors)
-    grids = prepare_grids(model, rule, correction)
-    names = grids.sample.names
-    search = Search(read_start(start, names), max_steps)
+    rule = fitted_rule(rule, sample, effects)
+    grids = grids_with_room(sample, effects, rule)
+    search = Search(read_start(start, sample.names), max_steps)
     lags = read_bandwidth(bandwidth, correction, len(grids.positions))
-    low_rank = low_rank_notes(grids.sample, grids.data, rule.most, spare=rule.automatic)
+    low_rank = low_rank_regressors(grids.sample, grids.data, rule.most)
 
     count = rule.most
     eigenvalues = None
+    findings = Findings()
     if rule.automatic:
-        eigenvalues = error_eigenvalues(fit_interactive(grids, rule.most, search, spare=True))
-        count = rule.count(eigenvalues, grids.mask.shape, grids.cells)
+        count, eigenvalues = count_error_factors(grids, rule, search, upwards=bool(low_rank))
+        findings = rival_findings([Counted("factors", rule, count, [eigenvalues])], sample, effects)
+        if grids.sample.nobs < sample.nobs:  # the chosen count needs less room than the largest
+            grids = grids_with_room(sample, effects, rule.holding(count))
     constant = constant_in_factors and grids.unit_effects
     estimate = partial(estimate_ife, count, search, correction, lags, constant)
     fit = estimate(grids)
     inference = Inference(cov, draws, seed, workers)
     covariance = inference.covariance(fit, estimate, grids, partial(_by_formula, cov, fit))
 
-    findings = _findings(fit, correction, eigenvalues)
+    findings += _findings(fit, correction, eigenvalues)
     findings += Findings(
         facts={"Effects": describe_effects(effects), "Factors": describe_count(rule, count)}
     )
-    findings += search_findings(fit.kernel.minima, names, searched=start is None or not count)
+    findings += search_findings(
+        fit.kernel.minima, sample.names, searched=start is None or not count
+    )
     findings = with_holes(findings, grids.cells) + Findings(
         facts={"Correction": CORRECTIONS[correction].format(lags)},
         notes=_bias_notes(grids, count, correction, inference.resamples)
         + ceiling_notes(rule, count, "the residuals")
-        + low_rank,
+        + low_rank_notes(low_rank, counted=rule.automatic),
     )
     return assemble(grids, fit.params, covariance, findings)

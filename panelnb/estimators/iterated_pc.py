@@ -6,9 +6,9 @@
 __all__ = ['select_groups', 'IPCFit', 'final_step', 'groups_at', 'ipc_covariance', 'trend_gaps', 'IPCSteps', 'estimate_ipc',
            'ipc']
 
-# %% ../../nbs/estimators/iterated_pc.ipynb #0c8c377b
+# %% ../../nbs/estimators/iterated_pc.ipynb #620539ea
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal
 
@@ -16,8 +16,9 @@ import numpy as np
 import pandas as pd
 
 from ..base.arrays import Array
-from ..base.checks import FACTOR_RULES
-from ..base.wording import counted, listed
+from ..base.checks import ALL_RULES
+from ..base.errors import PanelError
+from ..base.wording import Note, counted, listed
 from ..core.covariance import sandwich, unit_scores
 from ..core.effects import sums_of_squares
 from ..core.factor_counts import FactorRule, apply_rule
@@ -26,13 +27,14 @@ from ..core.moments import cross
 from ..core.principal_components import as_factors, leading_svd
 from ..data.panel import Panel
 from ..data.sample import Model
-from .ife import InteractiveFit, fit_interactive
+from .ife import InteractiveFit, count_upwards, fit_interactive
 from panelnb.estimators.interactive_effects import (
     Decomposition,
 )
 from .unbalanced import decompose
 from ..fitting.advice import ceiling_notes, past_outcomes
 from ..fitting.assembly import assemble
+from ..fitting.counting import Counted, fitted_rule, rival_findings
 from ..fitting.declaration import Allows, estimator
 from panelnb.fitting.findings import (
     Findings,
@@ -47,16 +49,19 @@ from panelnb.fitting.interactive import (
     Search,
     check_fit,
     check_split,
+    grids_with_room,
+    interactive_sample,
     low_rank_notes,
+    low_rank_regressors,
     missed_group_notes,
-    prepare_grids,
+    origin_notes,
     read_start,
     round_notes,
     search_findings,
     static_theory_notes,
 )
 from ..fitting.jackknife import jackknifed, split
-from ..fitting.options import Effects, GroupRule, Start
+from ..fitting.options import TEN, Effects, GroupRule, Start
 from ..results.result import Result
 
 # %% ../../nbs/estimators/iterated_pc.ipynb #1a5d3a17
@@ -92,7 +97,7 @@ def select_groups(
         if rule == "reset":
             tau = 1 / np.log(max(mock, N))
 
-# %% ../../nbs/estimators/iterated_pc.ipynb #bff7f2a3
+# %% ../../nbs/estimators/iterated_pc.ipynb #fc4ae863
 @dataclass(frozen=True)
 class IPCFit:
     """The fit at the first estimate, the estimate given its factors, and the final one."""
@@ -122,7 +127,7 @@ def groups_at(
         if cells.full
         else T * cells.components(U, max_factors)[1]
     )
-    if rule in FACTOR_RULES:
+    if rule in ALL_RULES:
         count = apply_rule(rule, eigenvalues, max_factors, (N, T), share=cells.share)
         return (count,) if count else (), None, eigenvalues
     return (*select_groups(eigenvalues, N, max_factors, rule), eigenvalues)
@@ -148,7 +153,7 @@ def trend_gaps(eigenvalues: Array, groups: Sequence[int], T: int) -> pd.Series:
     names = [f"group {g} over group {g + 1}" for g in range(1, len(groups))]
     return pd.Series(-np.diff(np.log(sizes)) / np.log(T), names, name="trend gap")
 
-# %% ../../nbs/estimators/iterated_pc.ipynb #a1b063cb
+# %% ../../nbs/estimators/iterated_pc.ipynb #cd57bbd8
 @dataclass(frozen=True)
 class IPCSteps:
     """The first estimate, the groups with their rounds and eigenvalues, and the final step."""
@@ -175,15 +180,25 @@ def _reported(
 
 
 def estimate_ipc(
-    max_factors: int, rule: str | int, search: Search, jackknife: bool, grids: Grids
+    max_factors: int, rule: str | int, search: Search, upwards: bool, jackknife: bool, grids: Grids
 ) -> Estimate[IPCSteps]:
     """Steps 1 to 3. `rule` is a rule for the groups, or a given number of factors."""
-    report = partial(_reported, grids, max_factors, rule)
-    first = fit_interactive(grids, max_factors, search, spare=True, report=report)
+
+    def count_at(beta: Array) -> int:
+        if not isinstance(rule, str):
+            return rule
+        groups, _, _ = groups_at(grids.data, beta, max_factors, rule, grids.cells)
+        return sum(groups)
+
+    if upwards:
+        first = count_upwards(grids, search, count_at)
+    else:
+        report = partial(_reported, grids, max_factors, rule)
+        first = fit_interactive(grids, max_factors, search, spare=True, report=report)
     beta_0 = first.best.beta
     if grids.whole:
-        generous = Decomposition(grids.data, beta_0, max_factors)
-        check_fit(grids, max_factors, generous.U, generous.Z)
+        generous = Decomposition(grids.data, beta_0, first.count)
+        check_fit(grids, first.count, generous.U, generous.Z)
     if isinstance(rule, str):
         groups, rounds, eigenvalues = groups_at(grids.data, beta_0, max_factors, rule, grids.cells)
     else:
@@ -191,13 +206,40 @@ def estimate_ipc(
     final = final_step(grids.data, beta_0, sum(groups), grids.cells)
     beta = final.beta
     if jackknife:
-        uncorrected = partial(estimate_ipc, max_factors, rule, search, False)
+        uncorrected = partial(estimate_ipc, max_factors, rule, search, upwards, False)
         halves = split(grids, "units", "alternate periods")
         beta = jackknifed(beta, *(uncorrected(half).params for half in halves))
     return Estimate(beta, IPCSteps(first, groups, rounds, eigenvalues, final))
 
 
-def _findings(fit: Estimate[IPCSteps], rule: str, searched: bool, jackknife: bool) -> Findings:
+def _origin_notes(
+    steps: IPCSteps, max_factors: int, rule: str, max_steps: int, covariance: Array
+) -> list[Note]:
+    """Refit with the regressors centred, and with their means tripled."""
+    sample = steps.first.grids.sample
+    search = Search(steps.first.best.beta, max_steps)
+    upwards = steps.first.count < max_factors
+
+    def refit(shift: Array, effects: str) -> Array:
+        data = sample.data + np.append(0, shift)[:, None, None] * sample.mask
+        grids = Grids(replace(sample, data=data), effects, name="other origins")
+        try:
+            return estimate_ipc(max_factors, rule, search, upwards, False, grids).params
+        except PanelError:
+            return steps.final.beta
+
+    means = sample.data[1:].sum(axis=(1, 2)) / sample.nobs
+    moved = partial(origin_notes, sample.names, steps.final.beta, covariance=covariance)
+    # A logged variable's origin is arbitrary. Another's is a concern only if the remedy matters.
+    logged = any(variable.expression.operation == "log" for variable in sample.regressors)
+    if not logged and not moved([refit(0 * means, "unit")]):
+        return []
+    return moved([refit(-means, "none"), refit(2 * means, "none")])
+
+
+def _findings(
+    fit: Estimate[IPCSteps], rule: str, max_factors: int, searched: bool, jackknife: bool
+) -> Findings:
     steps = fit.kernel
     grids = steps.first.grids
     names = grids.sample.names
@@ -224,7 +266,7 @@ def _findings(fit: Estimate[IPCSteps], rule: str, searched: bool, jackknife: boo
         eigenvalues={"residuals": steps.eigenvalues},
         **label_factors(grids.sample, factors, grids.cells.fill(errors, factors)),
     )
-    chosen = f"{sizes} (rule {rule!r}, at most {steps.first.count})"
+    chosen = f"{sizes} (rule {rule!r}, at most {max_factors})"
     findings += Findings(facts={"Effects": describe_effects(grids.effects), "Factors": chosen})
     findings += search_findings(steps.first.minima, names, searched, "First estimate")
     if not grids.cells.full:
@@ -232,7 +274,7 @@ def _findings(fit: Estimate[IPCSteps], rule: str, searched: bool, jackknife: boo
     findings += Findings(facts={"Correction": "hybrid jackknife" if jackknife else "none"})
     return with_holes(findings, grids.cells)
 
-# %% ../../nbs/estimators/iterated_pc.ipynb #0bbdad67
+# %% ../../nbs/estimators/iterated_pc.ipynb #2d1d8dfb
 @estimator(
     label="IPC",
     title="Iterated principal components",
@@ -243,7 +285,7 @@ def ipc(
     formula: str,
     panel: Panel | pd.DataFrame,
     *,
-    max_factors: int = 10,
+    max_factors: int = TEN,
     group_rule: GroupRule = "paper",
     effects: Effects = "none",
     correction: Literal["jackknife"] | None = None,
@@ -264,10 +306,12 @@ def ipc(
     ----------
     max_factors : int, default 10
         The number of factors in the first estimate, and the most in all groups together.
+        Unless it is given, it shrinks to a quarter of the periods in a short panel.
     group_rule : str, default "paper"
         How the groups are found. "paper" is the rule as printed. "reset" sets a new threshold in
         each round, which gives the paper's tables. "trace" takes the sum of all eigenvalues as the
-        first mock eigenvalue. A rule of `count_factors`, such as "ed", finds a single group.
+        first mock eigenvalue. A rule of `count_factors`, such as "ed", finds a single group, and
+        so does "generous", which is one more than the larger of "er" and "ed".
     correction : {"jackknife"}, optional
         "jackknife" removes the bias that stationary factors leave, from halves of the units and
         from the odd and even periods.
@@ -294,22 +338,26 @@ def ipc(
     >>> fit.factors.shape == (17, sum(fit.factor_groups))
     True
     """
-    model = Model(formula, panel, effects, allow_constant=False)
-    counting = group_rule if group_rule in FACTOR_RULES else max_factors
-    rule = FactorRule("max_factors", counting, max_factors)
-    grids = prepare_grids(model, rule, correction)
-    sample = grids.sample
+    model = Model(formula, panel, effects, allow_constant=False, factors=max_factors != 0)
+    sample = interactive_sample(model, correction)
+    rule = fitted_rule(FactorRule("group_rule", group_rule, max_factors, True), sample, effects)
+    most = rule.max_factors
+    grids = grids_with_room(sample, effects, rule)
     search = Search(read_start(start, sample.names), max_steps)
     jackknife = correction == "jackknife"
     if jackknife:
         check_split(grids, rule, "units", "alternate periods")
-    low_rank_notes(sample, grids.data, max_factors, spare=True)
+    low_rank = low_rank_regressors(grids.sample, grids.data, most)
 
-    fit = estimate_ipc(max_factors, group_rule, search, jackknife, grids)
+    fit = estimate_ipc(most, group_rule, search, bool(low_rank), jackknife, grids)
     steps = fit.kernel
-    findings = _findings(fit, group_rule, start is None or not max_factors, jackknife)
+    count = sum(steps.groups)
+    findings = _findings(fit, group_rule, most, start is None or not most, jackknife)
+    findings += rival_findings(
+        [Counted("group_rule", rule, count, [steps.eigenvalues])], sample, effects
+    )
     residuals = findings.fields["residual_grid"]
-    refit = partial(estimate_ipc, max_factors, sum(steps.groups), search, jackknife)
+    refit = partial(estimate_ipc, most, count, search, bool(low_rank), jackknife)
     inference = Inference(cov, draws, seed, workers)
     covariance = inference.covariance(
         fit,
@@ -318,10 +366,13 @@ def ipc(
         lambda: ipc_covariance(cov, steps.final, residuals, grids.mask.sum(axis=1)),
     )
 
-    notes = ceiling_notes(rule, sum(steps.groups), "the residuals")
+    notes = ceiling_notes(rule, count, "the residuals") if steps.rounds is None else []
+    if effects == "none" and most:
+        notes += _origin_notes(steps, most, group_rule, max_steps, covariance.matrix)
+    notes += low_rank_notes(low_rank, counted=True)
     if jackknife and not inference.resamples:
         notes.append(JACKKNIFE_NOISE)
     notes += missed_group_notes(steps.first.best.beta, steps.final.beta, covariance.matrix)
-    notes += round_notes(steps.rounds, group_rule, len(sample.units), max_factors)
+    notes += round_notes(steps.rounds, group_rule, len(grids.mask), rule)
     notes += static_theory_notes(past_outcomes(sample))
     return assemble(grids, fit.params, covariance, findings + Findings(notes=notes))

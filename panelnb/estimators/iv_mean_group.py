@@ -5,8 +5,9 @@
 # %% auto #0
 __all__ = ['current_factors', 'first_stage_fits', 'unit_iv', 'median_strength', 'UnitIV', 'estimate_units', 'ivmg']
 
-# %% ../../nbs/estimators/iv_mean_group.ipynb #dd30dc23
+# %% ../../nbs/estimators/iv_mean_group.ipynb #0d156190
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Literal
 
@@ -14,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from ..base.arrays import Array
+from ..base.errors import PanelError
 from ..core.covariance import integer_root, newey_west
 from ..core.factor_counts import FactorRule
 from ..core.identification import invert_by_unit
@@ -24,6 +26,7 @@ from ..data.panel import Panel
 from ..data.sample import Model
 from .defactoring import instrument_arrays
 from .mean_group import UnitFits, assemble_mean_group
+from ..fitting.counting import rival_findings
 from ..fitting.declaration import Allows, estimator
 from panelnb.fitting.findings import (
     Findings,
@@ -32,9 +35,22 @@ from panelnb.fitting.findings import (
 )
 from ..fitting.grids import Grids
 from ..fitting.inference import Inference
-from ..fitting.instrumenting import IVArrays, IVProblem, check_unit_room, prepare
-from ..fitting.iv_findings import instrument_findings, instrumented, strength_findings
-from ..fitting.options import Effects, Factors, Unidentified
+from panelnb.fitting.instrumenting import (
+    IVArrays,
+    IVProblem,
+    check_unit_room,
+    needs_fewer_lags,
+    read_problem,
+    unit_terms,
+    with_room,
+)
+from panelnb.fitting.iv_findings import (
+    counted_instruments,
+    instrument_findings,
+    instrumented,
+    strength_findings,
+)
+from ..fitting.options import FOUR, Effects, Factors, Unidentified
 from ..results.result import Result
 
 # %% ../../nbs/estimators/iv_mean_group.ipynb #fa99e2b5
@@ -83,7 +99,7 @@ def median_strength(W: Array, fitted: Array, ranks: Array, room: Array | int) ->
     with warnings.catch_warnings(action="ignore"):  # a coefficient that no unit identifies
         return {name: np.nanmedian(values, axis=0) for name, values in columns.items()}
 
-# %% ../../nbs/estimators/iv_mean_group.ipynb #da35c324
+# %% ../../nbs/estimators/iv_mean_group.ipynb #6404a366
 @dataclass(frozen=True)
 class UnitIV:
     """The units' fits, the arrays and factors behind them, and their median strength."""
@@ -108,6 +124,16 @@ def estimate_units(problem: IVProblem, grids: Grids) -> UnitIV:
     return UnitIV(unit_iv(y, W, fitted), arrays, F_x, strength)
 
 
+def _with_long_units(problem: IVProblem) -> IVProblem:
+    """The problem on the units that are long enough for the counts, not for the largest counts."""
+    mask = problem.sample.mask
+    at_risk = not mask.all() and mask.sum(axis=1).min() <= unit_terms(problem) + 1
+    if at_risk and any(rule.automatic for rule in problem.rules):
+        counting = with_room(problem)
+        problem = problem.holding(instrument_arrays(counting, counting.grids).counts)
+    return with_room(problem, unit_slopes=True)
+
+
 def _findings(model: Model, problem: IVProblem, fit: UnitIV) -> Findings:
     sample = problem.sample
     arrays = fit.arrays
@@ -115,6 +141,7 @@ def _findings(model: Model, problem: IVProblem, fit: UnitIV) -> Findings:
     errors = arrays.y - np.einsum("ij,jit->it", np.nan_to_num(fit.fits.estimates), arrays.W)
     findings = instrument_findings(model, problem, arrays)
     findings += strength_findings(first_stage, instrumented(problem), "median unit's F")
+    findings += rival_findings(counted_instruments(problem, arrays), sample, problem.effects)
     findings += Findings.of_fit(
         "IVMG",
         "Defactored IV mean group (IVMG)",
@@ -124,7 +151,7 @@ def _findings(model: Model, problem: IVProblem, fit: UnitIV) -> Findings:
     )
     return with_holes(findings, arrays.cells)
 
-# %% ../../nbs/estimators/iv_mean_group.ipynb #dc001733
+# %% ../../nbs/estimators/iv_mean_group.ipynb #4fe6ec98
 @estimator(
     label="IVMG",
     title="Defactored IV mean group",
@@ -139,7 +166,7 @@ def ivmg(
     instruments: InstrumentsOption = None,
     instrument_lags: int | None = None,
     factors_x: Factors = "auto",
-    max_factors: int = 4,
+    max_factors: int = FOUR,
     allow_zero_factors: bool = False,
     standardize: bool = False,
     unidentified: Unidentified = "skip",
@@ -180,7 +207,11 @@ def ivmg(
     """
     model = Model(formula, panel, effects)
     rule = FactorRule("factors_x", factors_x, max_factors, allow_zero_factors)
-    problem = prepare(model, instruments, instrument_lags, rule, standardize, unit_slopes=True)
+    problem = read_problem(model, instruments, instrument_lags, rule, standardize)
+    if instrument_lags is None and needs_fewer_lags(problem):
+        with suppress(PanelError):  # one lag may leave too few instruments
+            problem = read_problem(model, instruments, 1, rule, standardize)
+    problem = _with_long_units(problem)
     fit = estimate_units(problem, problem.grids)
     held = problem.holding(fit.arrays.counts)
     return assemble_mean_group(

@@ -101,7 +101,7 @@ def read_estimators(estimators: Estimators | None, dynamic: bool) -> dict[str, E
         for label, item in given.items()
     }
 
-# %% ../../nbs/estimators/registry.ipynb #69f20c63
+# %% ../../nbs/estimators/registry.ipynb #3f175249
 def _function_of(fit: Result) -> Estimator:
     if fit.method not in ESTIMATORS:
         raise PanelError(
@@ -115,7 +115,11 @@ def as_fitted(fit: Result) -> tuple[Estimator, dict[str, Any]]:
     """The function that made a fit, and the options that were not left at their defaults."""
     function = _function_of(fit)
     defaults = options_of(function)
-    changed = {key: value for key, value in fit.given.items() if repr(value) != repr(defaults[key])}
+    changed = {
+        key: value
+        for key, value in fit.given.items()
+        if repr(value) != repr(defaults[key]) or type(value) is not type(defaults[key])
+    }
     return function, changed
 
 

@@ -5,12 +5,18 @@
 # %% auto #0
 __all__ = ['assemble']
 
-# %% ../../nbs/fitting/assembly.ipynb #860dda7e
+# %% ../../nbs/fitting/assembly.ipynb #80276c0d
 import pandas as pd
 
 from ..base.arrays import Array
 from ..base.errors import PanelError
-from .advice import calendar_notes, few_units_notes, label_notes, stability_notes
+from panelnb.fitting.advice import (
+    calendar_notes,
+    few_units_notes,
+    label_notes,
+    lost_sample_notes,
+    stability_notes,
+)
 from .few_clusters import few_clusters_notes, perfect_fit_notes
 from .findings import Findings
 from .grids import Grids
@@ -18,7 +24,7 @@ from .inference import Covariance
 from ..results.removed import what_was_removed
 from ..results.result import Result
 
-# %% ../../nbs/fitting/assembly.ipynb #2663390d
+# %% ../../nbs/fitting/assembly.ipynb #dae579e0
 def assemble(grids: Grids, params: Array, covariance: Covariance, findings: Findings) -> Result:
     """The result of a fit."""
     sample = grids.sample
@@ -31,6 +37,7 @@ def assemble(grids: Grids, params: Array, covariance: Covariance, findings: Find
         *perfect_fit_notes(sample, findings.fields["residual_grid"]),
         *(few_clusters_notes(grids, findings) if covariance.between_units else []),
         *few_units_notes(units),
+        *lost_sample_notes(sample),
         *calendar_notes(sample),
         *label_notes(sample),
         *stability_notes(sample, params),
@@ -45,6 +52,6 @@ def assemble(grids: Grids, params: Array, covariance: Covariance, findings: Find
         removed=what_was_removed(sample, grids.effects, grids.absorb, findings.fields),
         facts={**findings.facts, "Covariance": covariance.description},
         diagnostics=dict(findings.diagnostics),
-        notes=notes,
+        notes=list(dict.fromkeys(notes)),
         **findings.fields,
     )

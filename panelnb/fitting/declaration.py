@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['ModelKind', 'Arguments', 'Allows', 'Variant', 'Declaration', 'declaration_of', 'check_keywords', 'estimator']
 
-# %% ../../nbs/fitting/declaration.ipynb #6da7aff6
+# %% ../../nbs/fitting/declaration.ipynb #c0c1a74f
 import functools
 import inspect
 import re
@@ -18,6 +18,7 @@ from typing import Any, Literal, ParamSpec, get_args, get_origin, get_type_hints
 from ..base.checks import check_choice
 from ..base.errors import PanelError, UnknownOptionError
 from ..base.wording import listed, suggestion
+from .counting import second_opinion_notes
 from .options import OPTIONS
 from ..results.result import Result
 
@@ -104,7 +105,7 @@ def _full_docstring(function: Callable[..., Result]) -> str:
     ]
     return "\n\n".join([summary, heading + "\n".join(described), *rest])
 
-# %% ../../nbs/fitting/declaration.ipynb #f4aa2ca3
+# %% ../../nbs/fitting/declaration.ipynb #1872883b
 Arguments = ParamSpec("Arguments")
 
 
@@ -149,6 +150,13 @@ def estimator(
             given = {key: value for key, value in kwargs.items() if key not in ("formula", "panel")}
             check_keywords(name, given, defaults, choices)
             result = function(*args, **kwargs)
+
+            def refit(changes: Mapping[str, Any]) -> Result:
+                # Only its coefficients are wanted, so it need not resample.
+                others = {key: value for key, value in kwargs.items() if key != "cov"}
+                return function(*args, **(others | dict(changes)))  # type: ignore[arg-type]
+
+            result.notes += second_opinion_notes(result, refit)
             result.method = name
             result.given = given
             result.options = defaults | given

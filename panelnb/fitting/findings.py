@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Findings', 'describe_effects', 'describe_count', 'describe_holes', 'with_holes', 'label_factors']
 
-# %% ../../nbs/fitting/findings.ipynb #628d1ba7
+# %% ../../nbs/fitting/findings.ipynb #8373f90a
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,7 +13,7 @@ from typing import Any
 import pandas as pd
 
 from ..base.arrays import Array
-from ..base.checks import FACTOR_RULES
+from ..base.checks import ALL_RULES
 from ..base.wording import Note, counted
 from ..core.factor_counts import FactorRule
 from ..core.holes import Cells
@@ -46,7 +46,7 @@ class Findings:
             fields={**self.fields, **later.fields},
         )
 
-# %% ../../nbs/fitting/findings.ipynb #af36bcff
+# %% ../../nbs/fitting/findings.ipynb #0f83b3bb
 def describe_effects(effects: str, absorb: tuple[str, ...] = ()) -> str:
     """The effects in words, for a summary."""
     words = {"twoway": ["unit", "time"], "none": []}.get(effects, [effects])
@@ -55,10 +55,12 @@ def describe_effects(effects: str, absorb: tuple[str, ...] = ()) -> str:
 
 def describe_count(rule: FactorRule, count: int) -> str:
     """A number of factors, and how it was chosen."""
+    if rule.shrunk and rule.max_factors == 0:
+        return "0 (the panel has no room for any)"
     if not rule.automatic or rule.max_factors == 0:
         return f"{count} (given)"
-    words = FACTOR_RULES.get(str(rule.factors), FACTOR_RULES["er"])
-    least = 0 if rule.allow_zero else 1
+    words = ALL_RULES.get(str(rule.factors), ALL_RULES["er"])
+    least = 0 if rule.allow_zero and rule.factors != "generous" else 1
     return f"{count} ({words} over {least} to {rule.max_factors})"
 
 

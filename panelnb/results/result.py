@@ -31,7 +31,7 @@ from .tables import coefficient_table
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# %% ../../nbs/results/result.ipynb #1e5b0c6b
+# %% ../../nbs/results/result.ipynb #8b7f207a
 @dataclass(eq=False, repr=False, kw_only=True)
 class _Fields:
     estimator: str
@@ -53,6 +53,7 @@ class _Fields:
     loadings: pd.DataFrame | None = None
     factor_counts: dict[str, int] | None = None
     eigenvalues: dict[str, Array] | None = None
+    rival_counts: tuple[dict[str, Any], ...] = ()
     factor_share: float | None = None
     factor_groups: tuple[int, ...] | None = None
     unit_params: pd.DataFrame | None = None
@@ -344,7 +345,7 @@ class _Figures(_Inference):
         kind = "Cumulative response" if cumulative else "Response"
         return plots.plot_responses(table, f"{kind} of {self.sample.outcome.name}")
 
-# %% ../../nbs/results/result.ipynb #990e0299
+# %% ../../nbs/results/result.ipynb #ac44410f
 class Result(_Figures):
     """A fitted panel regression. `summary()` tells its whole story.
 
@@ -384,6 +385,8 @@ class Result(_Figures):
         The estimated factors by period, and the error's loadings on them by unit.
     factor_counts, eigenvalues : dict or None
         The number of factors in the instruments or the residuals, and the eigenvalues behind it.
+    rival_counts : tuple of dict
+        Options for other counts that were tried, because the eigenvalues left the count in doubt.
     factor_share : float or None
         The share of the error's variance, beyond the additive effects, that the factors explain.
     unit_params, unit_std_errors : DataFrame or None
