@@ -84,6 +84,7 @@ website:
       - section: Simulation
         contents:
           - nbs/simulation/paper_designs.ipynb
+          - nbs/simulation/applied_design.ipynb
           - nbs/simulation/draws.ipynb
           - nbs/simulation/scores.ipynb
           - nbs/simulation/labels.ipynb
@@ -110,6 +111,7 @@ website:
           - nbs/core/moments.ipynb
           - nbs/core/covariance.ipynb
           - nbs/core/resampling.ipynb
+          - nbs/core/leave_out.ipynb
           - nbs/core/holes.ipynb
           - nbs/core/roots.ipynb
           - nbs/core/unit_projections.ipynb

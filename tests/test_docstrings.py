@@ -11,7 +11,7 @@ import panelnb as pn
 from panelnb.results.comparison import Comparison
 
 DATASETS = ["catalogue", "describe", "is_local", "load", "path", "weights"]
-DESIGNS = ["norkute", "de_vos", "cui", "peng"]
+DESIGNS = ["norkute", "de_vos", "cui", "peng", "applied"]
 START_A_KERNEL = {"report", "report_batch", "study", "replicate"}
 
 TOP_LEVEL = {name: getattr(pn, name) for name in pn.__all__ if name not in ("datasets", "designs")}

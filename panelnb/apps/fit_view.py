@@ -27,7 +27,7 @@ from ..results.result import Result
 from ..results.summary import describe_sample, facts_html
 from ..results.tables import coefficient_table, escape_html
 
-# %% ../../nbs/apps/fit_view.ipynb #5847a221
+# %% ../../nbs/apps/fit_view.ipynb #0ce0034d
 def verdict(test: Callable[[], HypothesisTest]) -> str:
     """A test in one line, or the reason why it cannot be run."""
     try:
@@ -46,7 +46,7 @@ def table_html(fit: Result) -> str:
     return (
         f'<div class="panelnb-title">{escape_html(fit.title)}</div>'
         f'<div class="panelnb-aside">{escape_html(sample["Sample"] + left_out)}.</div>'
-        + coefficient_table(fit.tidy()).to_html()
+        + coefficient_table(fit.tidy(), df=fit.df).to_html()
     )
 
 

@@ -98,7 +98,7 @@ def eigenvalue_ratio(eigenvalues: Array, max_factors: int, allow_zero: bool = Fa
     """The count, up to `max_factors`, after which the eigenvalues fall by the largest ratio."""
     return apply_rule("er", eigenvalues, max_factors, (len(eigenvalues),) * 2, allow_zero)
 
-# %% ../../nbs/core/factor_counts.ipynb #421cd343
+# %% ../../nbs/core/factor_counts.ipynb #ae4e5e9c
 def factor_room(shape: tuple[int, ...], effects: str, factors: int | str = "auto") -> int:
     """The most factors that a count or rule can ask of data (variable, unit, period)."""
     variables, N, T = shape
@@ -123,6 +123,11 @@ class FactorRule:
     def automatic(self) -> bool:
         """Whether the data choose the count."""
         return isinstance(self.factors, str)
+
+    @property
+    def generous(self) -> bool:
+        """Whether the count is meant to include a spare factor."""
+        return self.factors == "generous"
 
     @property
     def most(self) -> int:

@@ -158,7 +158,7 @@ def projected_means(table: Array, mask: Mask, factors: Array) -> Array:
     constant = project_off(np.ones(len(factors)), factors)
     return drop_rounding(means * constant * mask, 100 * table)
 
-# %% ../../nbs/core/holes.ipynb #c11d0848
+# %% ../../nbs/core/holes.ipynb #3f936e0e
 @dataclass(frozen=True, eq=False)
 class Cells:
     """The observed cells of a sample and its effects, with a log of (converged, rounds) of EM."""
@@ -168,6 +168,7 @@ class Cells:
     log: list[tuple[bool, int]] = field(default_factory=list)
     _last: dict[bytes, UnitProjection] = field(default_factory=dict)
     spread: Array | None = None  # (..., 1, period), if the tables have been divided by it
+    spare: bool = False  # whether some factors are meant to be spare, so that EM must stop early
 
     @cached_property
     def full(self) -> bool:
@@ -212,11 +213,12 @@ class Cells:
             return float(np.vdot(residuals, residuals)), 2 * slope.take(holes)
 
         # Holes in blocks make plateaus, which a loose tolerance would take for the end.
-        limits = (60, 1e-4 if self._scattered else 1e-5) if rough else (MAX_ROUNDS, TOLERANCE)
+        early = rough or self.spare
+        limits = (60, 1e-4 if self._scattered else 1e-5) if early else (MAX_ROUNDS, TOLERANCE)
         table.ravel()[holes], ssr, converged, rounds = minimise(
             objective, table.take(holes), *limits, min(1 / self.share, 1.5)
         )
-        if not rough:
+        if not early:
             self.log.append((converged, rounds))
         return table, ssr
 
@@ -244,7 +246,9 @@ class Cells:
         if standardize:
             scaled, spread = standardize_observed(data, self.mask)
             effects = "twoway" if self._unit_effects else "time"
-            return Cells(self.mask, effects, self.log, spread=spread).components(scaled, most)
+            return Cells(self.mask, effects, self.log, spread=spread, spare=self.spare).components(
+                scaled, most
+            )
         fills = self.fills(data, most + 1)
         _, rest = principal_components(self._residuals(fills[-1][0], most + 1), 0)
         falls = np.maximum(-np.diff([ssr for _, ssr in fills]), 0) / data.size

@@ -119,7 +119,7 @@ def ccep_covariance(kind: str, fit: PooledCCE, projected: Projected) -> Covarian
         description += ", with the pooled error variance"
     return Covariance(influence.T @ influence, description)
 
-# %% ../../nbs/estimators/cce.ipynb #a4cb2bcc
+# %% ../../nbs/estimators/cce.ipynb #edd25016
 _CCEPBC = Variant(
     name="ccepbc",
     label="CCEPbc",
@@ -147,7 +147,9 @@ def ccep(
     trend: bool = False,
     demean_averages: bool = False,
     correction: Literal["analytic", "one-factor", "jackknife", "recursive"] | None = None,
-    cov: Literal["cluster", "nonparametric", "pooled-variance", "bootstrap"] = "cluster",
+    cov: Literal[
+        "cluster", "nonparametric", "pooled-variance", "leave-out", "bootstrap"
+    ] = "cluster",
     draws: int = 499,
     seed: int | None = 0,
     workers: int = 1,
@@ -164,10 +166,12 @@ def ccep(
         Everaert (2021), and "one-factor" its version for a single factor. "jackknife" compares
         the halves of the periods, and "recursive" subtracts means of the past alone. All but
         "analytic" need a balanced sample.
-    cov : {"cluster", "nonparametric", "pooled-variance", "bootstrap"}, default "cluster"
-        The covariance. "cluster" clusters by unit. "nonparametric" is Pesaran's, for a fit with
-        no correction. "pooled-variance" is the sandwich of De Vos and Everaert, for the analytic
+    cov : str, default "cluster"
+        The covariance. "cluster" clusters by unit. "nonparametric" is Pesaran's, for a fit with no
+        correction. "pooled-variance" is the sandwich of De Vos and Everaert, for the analytic
         correction. "bootstrap" resamples whole units, and computes the averages afresh.
+        "leave-out" refits without each of 20 groups of units and uses the t distribution; it is
+        the safest, above all with few units.
 
     Returns
     -------
@@ -215,7 +219,7 @@ def ccep(
     findings += average_findings(problem, correction, "CCEP", title, residuals)
     return assemble(problem.grids, fit.params, covariance, findings)
 
-# %% ../../nbs/estimators/cce.ipynb #6984aac7
+# %% ../../nbs/estimators/cce.ipynb #34b6e9cd
 @estimator(
     label="CCEMG",
     title="CCE mean group",
@@ -233,7 +237,7 @@ def ccemg(
     demean_averages: bool = False,
     correction: Literal["jackknife", "recursive"] | None = None,
     unidentified: Unidentified = "skip",
-    cov: Literal["nonparametric", "bootstrap"] = "nonparametric",
+    cov: Literal["nonparametric", "leave-out", "bootstrap"] = "nonparametric",
     draws: int = 499,
     seed: int | None = 0,
     workers: int = 1,
@@ -249,9 +253,10 @@ def ccemg(
         How to reduce the bias that a lagged outcome causes (Chudik and Pesaran 2015).
         "jackknife" compares the halves of the periods, and "recursive" subtracts means of the
         past alone. Both need a balanced sample.
-    cov : {"nonparametric", "bootstrap"}, default "nonparametric"
-        The covariance. "nonparametric" comes from the spread of the units' estimates.
-        "bootstrap" resamples whole units, and computes the averages afresh.
+    cov : {"nonparametric", "leave-out", "bootstrap"}, default "nonparametric"
+        The covariance. "nonparametric" comes from the spread of the units' estimates. "bootstrap"
+        resamples whole units, and computes the averages afresh. "leave-out" refits without each of
+        20 groups of units and uses the t distribution; it is the safest, above all with few units.
 
     Returns
     -------

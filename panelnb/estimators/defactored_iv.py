@@ -151,7 +151,7 @@ def _findings(
     )
     return with_holes(findings, cells)
 
-# %% ../../nbs/estimators/defactored_iv.ipynb #6ba747d4
+# %% ../../nbs/estimators/defactored_iv.ipynb #dd243855
 @estimator(
     label="IV2",
     title="Defactored IV",
@@ -171,7 +171,7 @@ def iv2(
     allow_zero_factors: bool = False,
     standardize: bool = False,
     step: Literal["first", "second", "optimal"] = "optimal",
-    cov: Literal["cluster", "bootstrap"] = "cluster",
+    cov: Literal["cluster", "leave-out", "bootstrap"] = "cluster",
     draws: int = 499,
     seed: int | None = 0,
     workers: int = 1,
@@ -186,9 +186,10 @@ def iv2(
     step : {"first", "second", "optimal"}, default "optimal"
         "first" is two-stage least squares with the defactored instruments. "second" also removes
         the error's factors. "optimal" then weights the moments efficiently.
-    cov : {"cluster", "bootstrap"}, default "cluster"
+    cov : {"cluster", "leave-out", "bootstrap"}, default "cluster"
         The covariance. "cluster" is the paper's, clustered by unit. "bootstrap" resamples whole
-        units, and estimates the same number of factors afresh.
+        units, and estimates the same number of factors afresh. "leave-out" refits without each of
+        20 groups of units and uses the t distribution; it is the safest, above all with few units.
 
     Returns
     -------
@@ -213,6 +214,7 @@ def iv2(
     rule_x = FactorRule("factors_x", factors_x, max_factors, allow_zero_factors)
     rule_u = replace(rule_x, option="factors_u", factors=0 if step == "first" else factors_u)
     all_rows = read_problem(model, instruments, instrument_lags, rule_x, standardize)
+    all_rows = replace(all_rows, spare=all_rows.spare or rule_u.generous)
     rule_u = fitted_rule(rule_u, all_rows.sample, effects)
     problem = with_room(all_rows, rule_u.most)
     check_pooled_room(problem, rule_u, step)

@@ -49,7 +49,7 @@ def least_squares(y: Array, X: Array) -> tuple[Array, Array, Array]:
     beta = inverse @ projected
     return beta, y - np.tensordot(beta, X, 1), inverse @ inverse.T
 
-# %% ../../nbs/estimators/fixed_effects.ipynb #0f244d14
+# %% ../../nbs/estimators/fixed_effects.ipynb #ee451d8f
 def pooled_covariance(kind: str, X: Array, residuals: Array, bread: Array, dof: int) -> Covariance:
     """The covariance of pooled least squares; `dof` is the residuals' degrees of freedom."""
     if kind == "cluster":
@@ -58,11 +58,10 @@ def pooled_covariance(kind: str, X: Array, residuals: Array, bread: Array, dof: 
         return Covariance(
             sandwich(bread, cell_scores(X, residuals)), "robust to heteroskedasticity"
         )
-    return Covariance(
-        bread * np.sum(residuals**2) / dof, "for independent errors of equal variance"
-    )
+    description = "for independent errors of equal variance, estimated as SSR / degrees of freedom"
+    return Covariance(bread * np.sum(residuals**2) / dof, description)
 
-# %% ../../nbs/estimators/fixed_effects.ipynb #b4637b37
+# %% ../../nbs/estimators/fixed_effects.ipynb #68bf7d1c
 def estimate_fe(grids: Grids) -> Estimate[tuple[Array, Array]]:
     """The slopes, with the residuals and (X'X)^-1."""
     beta, residuals, bread = least_squares(grids.data[0], grids.data[1:])
@@ -91,7 +90,7 @@ def fe(
     *,
     effects: Effects = "twoway",
     absorb: Terms = (),
-    cov: Literal["cluster", "robust", "iid", "placebo", "bootstrap"] = "cluster",
+    cov: Literal["cluster", "robust", "iid", "placebo", "leave-out", "bootstrap"] = "cluster",
     draws: int = 499,
     seed: int | None = 0,
     workers: int = 1,
@@ -103,11 +102,13 @@ def fe(
 
     Parameters
     ----------
-    cov : {"cluster", "robust", "iid", "placebo", "bootstrap"}, default "cluster"
+    cov : {"cluster", "robust", "iid", "placebo", "leave-out", "bootstrap"}, default "cluster"
         The covariance. "cluster" clusters by unit, and holds with serial correlation and with
         slopes that differ at random. "robust" allows only heteroskedasticity, and "iid" is the
         classical formula. "bootstrap" resamples whole units. "placebo" is for a regressor that
         varies in few units; it allows serial correlation if all units' errors are alike.
+        "leave-out" refits without each of 20 groups of units and uses the t distribution; it is
+        the safest, above all with few units.
 
     Returns
     -------

@@ -6,9 +6,9 @@
 __all__ = ['CORRECTIONS', 'feedback_bias', 'variance_biases', 'analytic_shift', 'interactive_covariance', 'InteractiveFit',
            'fit_interactive', 'error_eigenvalues', 'count_upwards', 'count_error_factors', 'estimate_ife', 'ife']
 
-# %% ../../nbs/estimators/ife.ipynb #ff6bdc0f
+# %% ../../nbs/estimators/ife.ipynb #69c62594
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Literal
 
@@ -106,7 +106,7 @@ def analytic_shift(
         b += feedback_bias(fit, positions, bandwidth, constant)
     return np.linalg.solve(cross(fit.Z, fit.Z), b)
 
-# %% ../../nbs/estimators/ife.ipynb #923d5d62
+# %% ../../nbs/estimators/ife.ipynb #75e1606a
 def interactive_covariance(kind: str, fit: Decomposition, beta: Array, nobs: int) -> Covariance:
     """The covariance of `beta`, an estimate that may be corrected, around the fit."""
     bread = np.linalg.inv(cross(fit.Z, fit.Z)).astype(float)
@@ -117,9 +117,10 @@ def interactive_covariance(kind: str, fit: Decomposition, beta: Array, nobs: int
         return Covariance(
             sandwich(bread, cell_scores(fit.Z, fit.E)), "robust to heteroskedasticity"
         )
-    return Covariance(bread * fit.ssr / nobs, "for independent errors of equal variance")
+    description = "for independent errors of equal variance, estimated as SSR / observations"
+    return Covariance(bread * fit.ssr / nobs, description)
 
-# %% ../../nbs/estimators/ife.ipynb #57887aa4
+# %% ../../nbs/estimators/ife.ipynb #2abc888c
 @dataclass(frozen=True)
 class InteractiveFit:
     """The minima that a search with `count` factors found, the lowest first."""
@@ -146,8 +147,11 @@ def fit_interactive(
     """Search for the lowest minimum. With `spare`, the count is meant to be too large."""
     if not grids.whole:
         least_squares(grids.data[0], grids.data[1:])  # refuses a part with collinear regressors
-    find = partial(generous_search, report=report) if spare else search_cells
+    limited = grids.spare and not grids.cells.full
+    find = partial(generous_search, report=report) if spare or limited else search_cells
     minima = find(grids.data, grids.cells, count, search.start, search.max_steps)
+    if limited and report is None:  # with holes, a spare factor has no minimum to converge to
+        minima = [[replace(minima[0][0], converged=True)]]
     fit = InteractiveFit(grids, count, minima)
     if not grids.whole and not fit.best.converged:
         raise PanelError("The search did not converge in a part of the sample. Raise max_steps.")
@@ -220,7 +224,7 @@ def estimate_ife(
         beta = beta + shift
     return Estimate(beta, fit)
 
-# %% ../../nbs/estimators/ife.ipynb #35ea97e2
+# %% ../../nbs/estimators/ife.ipynb #6f6cb555
 CORRECTIONS = {
     None: "none",
     "bai": "analytic, for exogenous regressors, bandwidth {}",
@@ -255,12 +259,16 @@ def _findings(
     )
 
 
-def _bias_notes(grids: Grids, count: int, correction: str | None, resampled: bool) -> list[Note]:
+def _bias_notes(
+    grids: Grids, count: int, correction: str | None, bandwidth: int, resampled: bool
+) -> list[Note]:
     if correction == "jackknife":
         return [] if resampled else [JACKKNIFE_NOISE]
-    if correction == "moon-weidner" or not (count or grids.unit_effects):
+    if (correction == "moon-weidner" and bandwidth) or not (count or grids.unit_effects):
         return []
     remedy = "correction='moon-weidner' reduces it."
+    if correction == "moon-weidner":
+        remedy = "bandwidth=0 leaves all of it in place; leave bandwidth at its default."
     return lag_bias_notes(grids.sample, "least squares", remedy, needs_balance=True)
 
 
@@ -276,7 +284,7 @@ _IFEBC = Variant(
     if_dynamic={"correction": "moon-weidner"},
 )
 
-# %% ../../nbs/estimators/ife.ipynb #8c3cab55
+# %% ../../nbs/estimators/ife.ipynb #1f0cf564
 @estimator(
     label="IFE",
     title="Interactive effects",
@@ -294,7 +302,7 @@ def ife(
     correction: Literal["bai", "moon-weidner", "jackknife"] | None = None,
     bandwidth: int | None = None,
     constant_in_factors: bool = True,
-    cov: Literal["cluster", "robust", "iid", "placebo", "bootstrap"] = "cluster",
+    cov: Literal["cluster", "robust", "iid", "placebo", "leave-out", "bootstrap"] = "cluster",
     start: Start = None,
     max_steps: int = 500,
     draws: int = 499,
@@ -313,11 +321,13 @@ def ife(
         How to remove the biases of order 1/N and 1/T. "bai" is for strictly exogenous regressors,
         and "moon-weidner" for a lagged outcome. "jackknife" compares halves of the units and of
         the periods.
-    cov : {"cluster", "robust", "iid", "placebo", "bootstrap"}, default "cluster"
+    cov : {"cluster", "robust", "iid", "placebo", "leave-out", "bootstrap"}, default "cluster"
         The covariance. "cluster" clusters by unit, and holds with serial correlation and with
         slopes that differ at random. "robust" allows only heteroskedasticity, and "iid" neither.
         "bootstrap" resamples whole units, and searches afresh with the same number of factors.
         "placebo" is for a regressor that varies in few units, if all units' errors are alike.
+        "leave-out" refits without each of 20 groups of units and uses the t distribution; it is
+        the safest, above all with few units.
 
     Returns
     -------
@@ -356,8 +366,9 @@ def ife(
         if grids.sample.nobs < sample.nobs:  # the chosen count needs less room than the largest
             grids = grids_with_room(sample, effects, rule.holding(count))
     constant = constant_in_factors and grids.unit_effects
-    estimate = partial(estimate_ife, count, search, correction, lags, constant)
-    fit = estimate(grids)
+    fit = estimate_ife(count, search, correction, lags, constant, grids)
+    again = search.for_refits(cov, fit.kernel.best.beta)
+    estimate = partial(estimate_ife, count, again, correction, lags, constant)
     inference = Inference(cov, draws, seed, workers)
     covariance = inference.covariance(fit, estimate, grids, partial(_by_formula, cov, fit))
 
@@ -368,9 +379,11 @@ def ife(
     findings += search_findings(
         fit.kernel.minima, sample.names, searched=start is None or not count
     )
+    if grids.spare and not grids.cells.full:
+        findings += Findings(facts={"Search": "the best end of a limited search"})
     findings = with_holes(findings, grids.cells) + Findings(
         facts={"Correction": CORRECTIONS[correction].format(lags)},
-        notes=_bias_notes(grids, count, correction, inference.resamples)
+        notes=_bias_notes(grids, count, correction, lags, inference.resamples)
         + ceiling_notes(rule, count, "the residuals")
         + low_rank_notes(low_rank, counted=rule.automatic),
     )

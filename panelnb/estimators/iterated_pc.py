@@ -274,7 +274,7 @@ def _findings(
     findings += Findings(facts={"Correction": "hybrid jackknife" if jackknife else "none"})
     return with_holes(findings, grids.cells)
 
-# %% ../../nbs/estimators/iterated_pc.ipynb #2d1d8dfb
+# %% ../../nbs/estimators/iterated_pc.ipynb #113149f2
 @estimator(
     label="IPC",
     title="Iterated principal components",
@@ -289,7 +289,7 @@ def ipc(
     group_rule: GroupRule = "paper",
     effects: Effects = "none",
     correction: Literal["jackknife"] | None = None,
-    cov: Literal["unit", "cluster", "bootstrap"] = "unit",
+    cov: Literal["unit", "cluster", "leave-out", "bootstrap"] = "unit",
     start: Start = None,
     max_steps: int = 500,
     draws: int = 499,
@@ -315,10 +315,11 @@ def ipc(
     correction : {"jackknife"}, optional
         "jackknife" removes the bias that stationary factors leave, from halves of the units and
         from the odd and even periods.
-    cov : {"unit", "cluster", "bootstrap"}, default "unit"
+    cov : {"unit", "cluster", "leave-out", "bootstrap"}, default "unit"
         The covariance. "unit" is the paper's, with a variance for each unit and no serial
         correlation. "cluster" clusters by unit. "bootstrap" resamples whole units, and keeps the
-        number of factors.
+        number of factors. "leave-out" refits without each of 20 groups of units and uses the t
+        distribution; it is the safest, above all with few units.
 
     Returns
     -------
@@ -357,7 +358,8 @@ def ipc(
         [Counted("group_rule", rule, count, [steps.eigenvalues])], sample, effects
     )
     residuals = findings.fields["residual_grid"]
-    refit = partial(estimate_ipc, most, count, search, bool(low_rank), jackknife)
+    again = search.for_refits(cov, steps.first.best.beta)
+    refit = partial(estimate_ipc, most, count, again, bool(low_rank), jackknife)
     inference = Inference(cov, draws, seed, workers)
     covariance = inference.covariance(
         fit,

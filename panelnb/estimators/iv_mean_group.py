@@ -151,7 +151,7 @@ def _findings(model: Model, problem: IVProblem, fit: UnitIV) -> Findings:
     )
     return with_holes(findings, arrays.cells)
 
-# %% ../../nbs/estimators/iv_mean_group.ipynb #4fe6ec98
+# %% ../../nbs/estimators/iv_mean_group.ipynb #63f9cb4a
 @estimator(
     label="IVMG",
     title="Defactored IV mean group",
@@ -170,7 +170,7 @@ def ivmg(
     allow_zero_factors: bool = False,
     standardize: bool = False,
     unidentified: Unidentified = "skip",
-    cov: Literal["nonparametric", "bootstrap"] = "nonparametric",
+    cov: Literal["nonparametric", "leave-out", "bootstrap"] = "nonparametric",
     draws: int = 499,
     seed: int | None = 0,
     workers: int = 1,
@@ -182,9 +182,11 @@ def ivmg(
 
     Parameters
     ----------
-    cov : {"nonparametric", "bootstrap"}, default "nonparametric"
-        The covariance. "nonparametric" comes from the spread of the units' estimates.
-        "bootstrap" resamples whole units, and estimates the same number of factors afresh.
+    cov : {"nonparametric", "leave-out", "bootstrap"}, default "nonparametric"
+        The covariance. "nonparametric" comes from the spread of the units' estimates. "bootstrap"
+        resamples whole units, and estimates the same number of factors afresh. "leave-out" refits
+        without each of 20 groups of units and uses the t distribution; it is the safest, above all
+        with few units.
 
     Returns
     -------

@@ -99,7 +99,7 @@ def assemble_mean_group(
     covariance = inference.covariance(fit, estimate, grids, lambda: by_spread)
     return assemble(grids, fit.params, covariance, findings)
 
-# %% ../../nbs/estimators/mean_group.ipynb #f1f82451
+# %% ../../nbs/estimators/mean_group.ipynb #dadcf955
 def units_of_mg(grids: Grids) -> UnitFits:
     """Each unit's least squares, after the effects."""
     room = grids.mask.sum(axis=1) - grids.unit_effects
@@ -118,7 +118,7 @@ def mg(
     *,
     effects: Effects = "unit",
     unidentified: Unidentified = "skip",
-    cov: Literal["nonparametric", "bootstrap"] = "nonparametric",
+    cov: Literal["nonparametric", "leave-out", "bootstrap"] = "nonparametric",
     draws: int = 499,
     seed: int | None = 0,
     workers: int = 1,
@@ -130,9 +130,10 @@ def mg(
 
     Parameters
     ----------
-    cov : {"nonparametric", "bootstrap"}, default "nonparametric"
-        The covariance. "nonparametric" comes from the spread of the units' estimates.
-        "bootstrap" resamples whole units.
+    cov : {"nonparametric", "leave-out", "bootstrap"}, default "nonparametric"
+        The covariance. "nonparametric" comes from the spread of the units' estimates. "bootstrap"
+        resamples whole units. "leave-out" refits without each of 20 groups of units and uses the t
+        distribution; it is the safest, above all with few units.
 
     Returns
     -------

@@ -47,7 +47,7 @@ def stability_notes(sample: Sample, params: Array) -> list[Note]:
     text = "The estimated dynamics are not stable, which the method's theory rules out."
     return [Note("unstable", text)]
 
-# %% ../../nbs/fitting/advice.ipynb #97989df0
+# %% ../../nbs/fitting/advice.ipynb #cbe900d5
 FEW_UNITS = 20
 
 
@@ -55,7 +55,10 @@ def few_units_notes(units: int) -> list[Note]:
     """A warning if there are too few units for the normal approximation."""
     if units >= FEW_UNITS:
         return []
-    text = f"With only {counted(units, 'unit')}, the intervals are probably too narrow."
+    text = (
+        f"With only {counted(units, 'unit')}, the intervals are probably too narrow. "
+        "cov='leave-out' allows for the small number."
+    )
     return [Note("few-units", text)]
 
 

@@ -24,7 +24,7 @@ from .inference import Covariance
 from ..results.removed import what_was_removed
 from ..results.result import Result
 
-# %% ../../nbs/fitting/assembly.ipynb #dae579e0
+# %% ../../nbs/fitting/assembly.ipynb #74cc939a
 def assemble(grids: Grids, params: Array, covariance: Covariance, findings: Findings) -> Result:
     """The result of a fit."""
     sample = grids.sample
@@ -36,7 +36,7 @@ def assemble(grids: Grids, params: Array, covariance: Covariance, findings: Find
         *covariance.notes,
         *perfect_fit_notes(sample, findings.fields["residual_grid"]),
         *(few_clusters_notes(grids, findings) if covariance.between_units else []),
-        *few_units_notes(units),
+        *(few_units_notes(units) if covariance.df is None else []),
         *lost_sample_notes(sample),
         *calendar_notes(sample),
         *label_notes(sample),
@@ -48,6 +48,7 @@ def assemble(grids: Grids, params: Array, covariance: Covariance, findings: Find
         sample=sample,
         params=pd.Series(params, names, name="estimate"),
         cov=pd.DataFrame(covariance.matrix, names, names),
+        df=covariance.df,
         bootstrap_params=draws,
         removed=what_was_removed(sample, grids.effects, grids.absorb, findings.fields),
         facts={**findings.facts, "Covariance": covariance.description},

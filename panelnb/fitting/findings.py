@@ -46,7 +46,7 @@ class Findings:
             fields={**self.fields, **later.fields},
         )
 
-# %% ../../nbs/fitting/findings.ipynb #0f83b3bb
+# %% ../../nbs/fitting/findings.ipynb #3ddbbb86
 def describe_effects(effects: str, absorb: tuple[str, ...] = ()) -> str:
     """The effects in words, for a summary."""
     words = {"twoway": ["unit", "time"], "none": []}.get(effects, [effects])
@@ -66,6 +66,8 @@ def describe_count(rule: FactorRule, count: int) -> str:
 
 def describe_holes(cells: Cells) -> dict[str, str]:
     """The summary's line on the missing cells, if the EM algorithm had to fill any."""
+    if cells.spare and not cells.full:
+        return {"Holes": f"{1 - cells.share:.1%} of the cells; EM stops early with spare factors"}
     if cells.full or not cells.log:
         return {}
     longest = max(rounds for _, rounds in cells.log)

@@ -22,7 +22,7 @@ from ..core.identification import check_independent, check_variation
 from ..data.sample import Model, Sample, build_sample
 from .findings import describe_effects
 
-# %% ../../nbs/fitting/grids.ipynb #d4c8ffab
+# %% ../../nbs/fitting/grids.ipynb #f0dee08c
 @dataclass(frozen=True, eq=False)
 class Grids:
     """A sample and its effects, cut to some `units` and `periods`. Only a part has a `name`."""
@@ -33,6 +33,7 @@ class Grids:
     units: slice | Codes = field(default_factory=lambda: slice(None))
     periods: slice = field(default_factory=lambda: slice(None))
     name: str = ""
+    spare: bool = False  # whether the factors are counted generously
 
     @property
     def whole(self) -> bool:
@@ -61,7 +62,7 @@ class Grids:
     @cached_property
     def cells(self) -> Cells:
         """The observed cells, as principal components and projections need them."""
-        return Cells(self.mask, self.effects)
+        return Cells(self.mask, self.effects, spare=self.spare)
 
     @property
     def positions(self) -> Codes:

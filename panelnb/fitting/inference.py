@@ -6,19 +6,21 @@
 __all__ = ['Kernel', 'Method', 'POOLED_OVER_CELLS', 'Estimate', 'Covariance', 'failed_draws_notes', 'covariance_of_draws',
            'Inference']
 
-# %% ../../nbs/fitting/inference.ipynb #f2c8af89
+# %% ../../nbs/fitting/inference.ipynb #14784461
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from ..base.arrays import Array, Codes
-from ..base.wording import Note
+from ..base.arrays import Array, Codes, Mask
+from ..base.errors import PanelError
+from ..base.wording import Note, listed
+from ..core.leave_out import deal_units, leave_out_covariance
 from ..core.resampling import Bootstrap, Statistic
 from .grids import Grids
 
-# %% ../../nbs/fitting/inference.ipynb #01403fdb
+# %% ../../nbs/fitting/inference.ipynb #7cef21fd
 Kernel = TypeVar("Kernel")
 
 
@@ -42,6 +44,7 @@ class Covariance:
     description: str
     draws: Array | None = None
     notes: Sequence[Note] = ()
+    df: int | None = None  # of the t distribution; None for the normal
     unsolved: int | None = None  # the draws in which the method's equation had no root
     between_units: bool = True  # whether it comes from the spread of the units' contributions
 
@@ -78,7 +81,36 @@ def _bootstrap(
     covariance = covariance_of_draws(values[:, :-1], failures, settings)
     return replace(covariance, unsolved=int(np.sum(values[:, -1] == 0)))
 
-# %% ../../nbs/fitting/inference.ipynb #d0944b7c
+# %% ../../nbs/fitting/inference.ipynb #5c021790
+def _without(method: Method, grids: Grids, left_out: Mask) -> Array | str:
+    """The coefficients without some units, or the reason why there are none."""
+    try:
+        with np.errstate(divide="raise", invalid="raise"):
+            params = method(grids.take(np.flatnonzero(~left_out), "a leave-out sample")).params
+    except (PanelError, np.linalg.LinAlgError, FloatingPointError) as error:
+        return str(error)
+    return params if np.isfinite(params).all() else "A coefficient was not finite."
+
+
+def _leave_out(full: Array, method: Method, grids: Grids, workers: int) -> Covariance:
+    from joblib import Parallel, delayed
+
+    groups = deal_units(len(grids.mask))
+    G = int(groups.max()) + 1
+    refits = Parallel(workers)(delayed(_without)(method, grids, groups == g) for g in range(G))
+    for g, refit in enumerate(refits):
+        if isinstance(refit, str):
+            units = grids.sample.units
+            raise PanelError(
+                "cov='leave-out' needs a fit without each group of units, but there is none "
+                f"without {units.name} {listed(units[groups == g])}. Leave cov at its default. "
+                f"The fit failed with: {refit}"
+            )
+    what = "unit" if len(groups) == G else f"of {G} groups of units"
+    description = f"leaving out each {what}; t with {G - 1} degrees of freedom"
+    return Covariance(leave_out_covariance(full, np.array(refits)), description, df=G - 1)
+
+# %% ../../nbs/fitting/inference.ipynb #6014ace0
 # These do not treat each unit as one observation, so a few units may be enough for them.
 POOLED_OVER_CELLS = ("robust", "iid", "unit", "placebo")
 
@@ -95,7 +127,7 @@ class Inference:
     @property
     def resamples(self) -> bool:
         """Whether the covariance comes from running the method again, and not from a formula."""
-        return self.cov == "bootstrap"
+        return self.cov in ("bootstrap", "leave-out")
 
     def covariance(
         self,
@@ -109,6 +141,8 @@ class Inference:
 
         `at_once` may give many bootstrap draws' coefficients, each followed by 1 for "solved".
         """
+        if self.cov == "leave-out":
+            return _leave_out(fit.params, method, grids, self.workers)
         if self.cov == "bootstrap":
             settings = Bootstrap(self.draws, self.seed, self.workers)
             return _bootstrap(method, grids, settings, at_once)

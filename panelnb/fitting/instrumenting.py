@@ -34,7 +34,7 @@ from .counting import fitted_rule
 from .findings import describe_effects
 from .grids import Grids
 
-# %% ../../nbs/fitting/instrumenting.ipynb #0cdfd508
+# %% ../../nbs/fitting/instrumenting.ipynb #25028a41
 @dataclass(frozen=True)
 class Defactored:
     """One set's instruments, its first block's factors, and the eigenvalues of the count."""
@@ -77,11 +77,12 @@ class IVProblem:
     rules: list[FactorRule]
     standardize: bool
     rows: dict[object, int]  # of `sample.data`, by expression
+    spare: bool = False  # whether some factors are counted generously
 
     @cached_property
     def grids(self) -> Grids:
         """The grids of the whole sample."""
-        return Grids(self.sample, self.effects)
+        return Grids(self.sample, self.effects, spare=self.spare)
 
     @property
     def instruments(self) -> list[str]:
@@ -98,7 +99,7 @@ class IVProblem:
         rules = [rule.holding(count) for rule, count in zip(self.rules, counts, strict=True)]
         return replace(self, rules=rules)
 
-# %% ../../nbs/fitting/instrumenting.ipynb #9576765f
+# %% ../../nbs/fitting/instrumenting.ipynb #2a93277b
 def _check_order(problem: IVProblem) -> None:
     names = problem.sample.names
     instruments = problem.instruments
@@ -146,7 +147,8 @@ def read_problem(
     for one in sets:
         own = rule if one.factors is None else replace(rule, option="factors", factors=one.factors)
         rules.append(fitted_rule(own, sample, model.effects, min(map(len, one.sources))))
-    problem = IVProblem(sample, model.effects, sets, rules, standardize, rows)
+    spare = any(own.generous for own in rules)
+    problem = IVProblem(sample, model.effects, sets, rules, standardize, rows, spare)
     _check_order(problem)
     for one, own in zip(sets, rules, strict=True):
         if own.most and model.effects != "twoway":

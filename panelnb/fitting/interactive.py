@@ -28,7 +28,7 @@ from .findings import Findings
 from .grids import Grids
 from .jackknife import Way, check_half, split
 
-# %% ../../nbs/fitting/interactive.ipynb #882b1488
+# %% ../../nbs/fitting/interactive.ipynb #f6e19734
 def interactive_sample(model: Model, correction: str | None) -> Sample:
     """The sample, which a correction needs to be balanced."""
     sample = build_sample(model)
@@ -43,7 +43,7 @@ def grids_with_room(sample: Sample, effects: str, rule: FactorRule) -> Grids:
     if rule.most:
         sample = drop_thin(sample, rule.most + 1, rule.most + 1)
     rule.check_room((1, *sample.mask.shape), effects)
-    grids = Grids(sample, effects)
+    grids = Grids(sample, effects, spare=rule.generous)
     if rule.most and effects != "twoway":
         left = remove_effects(grids.data[:1], sample.mask, "twoway")
         cause = "the factors, since it is a sum of unit and time effects"
@@ -58,6 +58,10 @@ class Search:
 
     start: str | Array | None
     max_steps: int
+
+    def for_refits(self, cov: str, beta: Array) -> "Search":
+        """Leaving out a few units moves a minimum only a little, so those refits start from it."""
+        return Search(beta, self.max_steps) if cov == "leave-out" else self
 
 
 def read_start(start: object, names: Sequence[str]) -> str | Array | None:
@@ -178,7 +182,7 @@ def check_split(grids: Grids, rule: FactorRule, *ways: Way) -> None:
     for half in split(grids, *ways):
         check_half(grids.sample, half.raw, half.data, half.name)
 
-# %% ../../nbs/fitting/interactive.ipynb #42fcd64b
+# %% ../../nbs/fitting/interactive.ipynb #0fef1cf4
 class End(Protocol):
     """Where one descent ended."""
 
@@ -238,7 +242,7 @@ def search_findings(
 JACKKNIFE_NOISE = Note(
     "jackknife-noise",
     "The jackknife adds noise that these standard errors leave out, and can overshoot. Unless the "
-    "panel is large, the intervals are too narrow; cov='bootstrap' widens them.",
+    "panel is large, the intervals are too narrow; cov='leave-out' counts that noise.",
 )
 
 # %% ../../nbs/fitting/interactive.ipynb #f3ad90c0

@@ -153,7 +153,7 @@ def overidentification_findings(J: float | None, df: int) -> Findings:
     notes = [Note("j-rejects", text)] if test.pval < 0.05 else []
     return Findings(diagnostics={"J test": str(test)}, notes=notes, fields={"j_test": test})
 
-# %% ../../nbs/fitting/iv_findings.ipynb #140dced3
+# %% ../../nbs/fitting/iv_findings.ipynb #ce54dcd3
 def many_instruments_notes(problem: IVProblem) -> list[Note]:
     """A warning if the optimal step has too few units for its instruments."""
     units = len(problem.sample.units)
@@ -162,7 +162,7 @@ def many_instruments_notes(problem: IVProblem) -> list[Note]:
         return []
     text = (
         f"With only {units} units for {columns} instruments, the optimal step's intervals are too "
-        "narrow. Use fewer instruments, or cov='bootstrap'."
+        "narrow. Use fewer instruments, or cov='leave-out'."
     )
     return [Note("many-instruments", text)]
 

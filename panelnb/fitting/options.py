@@ -130,7 +130,7 @@ _MODEL = {
     ),
 }
 
-# %% ../../nbs/fitting/options.ipynb #4546500a
+# %% ../../nbs/fitting/options.ipynb #24d63804
 _FACTORS = {
     "factors_x": _factor_count("the instruments", "Instr. factors"),
     "factors_u": _factor_count("the error", "Error factors"),
@@ -180,7 +180,8 @@ _COMPUTING = {
     ),
     "workers": Option(
         "int",
-        "The number of processes for the bootstrap. The result does not depend on it.",
+        "The number of processes for the bootstrap or for leaving out. The result does not "
+        "depend on it.",
         partial(check_count, least=1),
     ),
 }

@@ -31,7 +31,7 @@ from .tables import coefficient_table
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# %% ../../nbs/results/result.ipynb #8b7f207a
+# %% ../../nbs/results/result.ipynb #ca8284e6
 @dataclass(eq=False, repr=False, kw_only=True)
 class _Fields:
     estimator: str
@@ -41,6 +41,7 @@ class _Fields:
     cov: pd.DataFrame
     residual_grid: Array
     facts: dict[str, str]
+    df: int | None = None
     method: str = ""
     options: dict[str, Any] = field(default_factory=dict)
     given: dict[str, Any] = field(default_factory=dict)
@@ -81,7 +82,7 @@ class _Fields:
             raise PanelError(f"This {self.estimator} fit has no {name}.")
         return value
 
-# %% ../../nbs/results/result.ipynb #4816a0d3
+# %% ../../nbs/results/result.ipynb #507d2893
 class _Inference(_Fields):
     @property
     def std_errors(self) -> pd.Series:
@@ -95,7 +96,7 @@ class _Inference(_Fields):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values from the normal distribution."""
+        """Two-sided p-values, from the normal distribution or from t with `df` degrees."""
         return self.tidy()["p_value"]
 
     def tidy(self, level: float = 0.95, *, percentile: bool = False) -> pd.DataFrame:
@@ -114,10 +115,10 @@ class _Inference(_Fields):
             The columns estimate, std_error, z, p_value, lower and upper.
         """
         values = self.params.to_numpy(), self.std_errors.to_numpy()
-        return estimate_table(self.params.index, *values, level, self._draws(percentile))
+        return estimate_table(self.params.index, *values, level, self._draws(percentile), self.df)
 
     def conf_int(self, level: float = 0.95, *, percentile: bool = False) -> pd.DataFrame:
-        """Confidence intervals: normal, or from the percentiles of the bootstrap draws.
+        """Confidence intervals: normal or t, or from the percentiles of the bootstrap draws.
 
         Parameters
         ----------
@@ -147,7 +148,7 @@ class _Inference(_Fields):
             The statistic and its p-value.
         """
         params, cov = self.params.to_numpy(), self.cov.to_numpy()
-        return hypotheses.wald_test(restrictions, self._places(), params, cov)
+        return hypotheses.wald_test(restrictions, self._places(), params, cov, self.df)
 
     def combine(
         self, expression: str | Sequence[str], level: float = 0.95, *, percentile: bool = False
@@ -241,7 +242,7 @@ class _Inference(_Fields):
         if draws is not None:
             draws = np.column_stack([function(draws.T) for function in functions.values()])
         std_errors = np.sqrt(np.maximum(variance.diagonal(), 0))
-        return estimate_table(list(functions), values, std_errors, level, draws)
+        return estimate_table(list(functions), values, std_errors, level, draws, self.df)
 
 # %% ../../nbs/results/result.ipynb #5ef3e5b8
 class _Figures(_Inference):
@@ -345,7 +346,7 @@ class _Figures(_Inference):
         kind = "Cumulative response" if cumulative else "Response"
         return plots.plot_responses(table, f"{kind} of {self.sample.outcome.name}")
 
-# %% ../../nbs/results/result.ipynb #ac44410f
+# %% ../../nbs/results/result.ipynb #15fc85d0
 class Result(_Figures):
     """A fitted panel regression. `summary()` tells its whole story.
 
@@ -357,6 +358,9 @@ class Result(_Figures):
         The coefficients, by term.
     cov : DataFrame
         Their covariance matrix.
+    df : int or None
+        The degrees of freedom of the t distribution behind every interval and test, with
+        cov="leave-out". Otherwise it is None, and the distribution is the normal.
     notes : list of Note
         Warnings. Each is a string with a `code` that does not depend on its wording.
     method : str
@@ -464,7 +468,7 @@ class Result(_Figures):
             A string that shows itself as HTML in a notebook.
         """
         facts = {"Model": self.sample.formula} | describe_sample(self.sample) | self.facts
-        table = coefficient_table(self.tidy(level), level)
+        table = coefficient_table(self.tidy(level), level, df=self.df)
         return summarise(self.title, facts, table, self.diagnostics, self.notes)
 
     def __repr__(self) -> str:

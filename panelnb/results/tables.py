@@ -74,7 +74,7 @@ def escape_html(text: str) -> str:
     """Text for HTML. A dollar sign gets an element of its own, or Jupyter would read maths."""
     return html.escape(text).replace("$", "<span>$</span>")
 
-# %% ../../nbs/results/tables.ipynb #289f815a
+# %% ../../nbs/results/tables.ipynb #f0b20815
 Rows = Sequence[Sequence[str]]
 WIDTH = 88
 
@@ -175,8 +175,10 @@ class Table:
         return self.to_html()
 
 
-def coefficient_table(tidy: pd.DataFrame, level: float = 0.95, digits: int = 4) -> Table:
-    """The display form of a table of estimates."""
+def coefficient_table(
+    tidy: pd.DataFrame, level: float = 0.95, digits: int = 4, df: int | None = None
+) -> Table:
+    """The display form of a table of estimates. With `df`, its statistics are headed t."""
     rows = []
     for term, (estimate, std_error, z, p_value, lower, upper) in tidy.iterrows():
         scale = max(abs(estimate), std_error)
@@ -184,4 +186,6 @@ def coefficient_table(tidy: pd.DataFrame, level: float = 0.95, digits: int = 4) 
         statistic = NOT_AVAILABLE if pd.isna(z) else f"{z:.2f}"
         rows.append([str(term), *numbers[:2], statistic, format_pvalue(p_value), *numbers[2:]])
     tails = [f"{100 * tail:.4g}%" for tail in ((1 - level) / 2, (1 + level) / 2)]
-    return Table(["", "Estimate", "Std. error", "z", "p-value", *tails], [rows])
+    return Table(
+        ["", "Estimate", "Std. error", "z" if df is None else "t", "p-value", *tails], [rows]
+    )

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Draw', 'Estimates', 'read_estimates']
 
-# %% ../../nbs/simulation/draws.ipynb #0ebc2cb7
+# %% ../../nbs/simulation/draws.ipynb #8967c465
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -14,6 +14,7 @@ from typing import Any
 from ..base.arrays import Array
 from ..base.errors import PanelError
 from ..data.panel import Panel
+from ..results.hypotheses import normal_equivalent
 from ..results.result import Result
 from .factor_panels import panel_from_grids
 
@@ -99,7 +100,7 @@ class Draw:
     def __repr__(self) -> str:
         return f"{self.panel!r}\nModel: {self.formula}\nTruth: {dict(self.truth)}"
 
-# %% ../../nbs/simulation/draws.ipynb #8be36a11
+# %% ../../nbs/simulation/draws.ipynb #7c2f3d49
 @dataclass(frozen=True)
 class Estimates:
     """What an estimator of your own gives back to a simulation.
@@ -160,4 +161,7 @@ def read_estimates(fit: Any, draw: Draw, size: float) -> Estimates:
         if fit.converged is not None:
             measures["converged"] = fit.converged
     errors = fit.std_errors if hasattr(fit, "std_errors") else getattr(fit, "bse", {})
+    if isinstance(fit, Result):
+        # Scores use normal critical values, so a t interval is passed on at its full width.
+        errors = normal_equivalent(errors, 1 - size, fit.df)
     return Estimates(dict(fit.params.items()), dict(errors.items()), measures)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['experiment', 'scorecard', 'plot_experiment']
 
-# %% ../../nbs/simulation/experiments.ipynb #f7947412
+# %% ../../nbs/simulation/experiments.ipynb #af6859c2
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING
 
@@ -14,12 +14,13 @@ import pandas as pd
 
 from ..base.style import COLOURS, GREY, new_figure, plain
 from ..data.panel import Panel
+from ..results.hypotheses import normal_equivalent
 from ..results.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# %% ../../nbs/simulation/experiments.ipynb #5c38414a
+# %% ../../nbs/simulation/experiments.ipynb #81e5fc64
 def experiment(
     design: Callable[..., Panel],
     estimators: Mapping[str, Callable[[Panel], Result]],
@@ -32,7 +33,7 @@ def experiment(
         panel = design(seed=seed)
         for name, estimator in estimators.items():
             fit = estimator(panel)
-            errors = fit.std_errors
+            errors = normal_equivalent(fit.std_errors, 0.95, fit.df)
             rows += [
                 (name, term, true, fit.params[term], errors[term]) for term, true in truth.items()
             ]

@@ -227,8 +227,10 @@ def run_cells(
         raise PanelError(f"Every fit failed. The first reason: {failures['reason'].iloc[0]}")
     return [estimates.astype({"std_error": float}), measures, failures]
 
-# %% ../../nbs/simulation/monte_carlo.ipynb #cf3a2c8d
-DESIGNS = {name: getattr(paper_designs, name) for name in ("norkute", "de_vos", "cui", "peng")}
+# %% ../../nbs/simulation/monte_carlo.ipynb #9ba6393f
+DESIGNS = {
+    name: getattr(paper_designs, name) for name in ("norkute", "de_vos", "cui", "peng", "applied")
+}
 
 
 def _read_cells(design: Callable[..., Any], settings: Mapping[str, Any]) -> list[Cell]:
@@ -278,7 +280,7 @@ def _choose_estimators(
         raise PanelError("The design gives no model to fit. Pass formula='y ~ x'.")
     return chosen
 
-# %% ../../nbs/simulation/monte_carlo.ipynb #f76d2261
+# %% ../../nbs/simulation/monte_carlo.ipynb #b7187736
 def monte_carlo(
     design: str | Callable[..., Any] | None = None,
     /,
@@ -302,7 +304,7 @@ def monte_carlo(
 
     Parameters
     ----------
-    design : {"norkute", "de_vos", "cui", "peng"} or callable
+    design : {"norkute", "de_vos", "cui", "peng", "applied"} or callable
         A paper's design, or a function of `seed` and the `settings` that returns a `Draw`, a pair
         of a panel and its truth, or a panel.
     estimators : str, list of str, or dict, optional
