@@ -48,7 +48,7 @@ def placebo_covariance(X: Array, residuals: Array, bread: Array, mask: Mask) -> 
     description = "from placebos; the units' errors have one covariance over time"
     return Covariance(bread @ cross(X @ omega, X) @ bread, description)
 
-# %% ../../nbs/fitting/few_clusters.ipynb #e14be889
+# %% ../../nbs/fitting/few_clusters.ipynb #578376c2
 FEW_CLUSTERS = 8
 NOISY = 2  # times the average unit's residual variance
 PERFECT = 1e-12  # of the outcome's variation; data in single precision leave about 1e-14
@@ -95,7 +95,7 @@ def few_clusters_notes(grids: Grids, findings: Findings) -> list[Note]:
     noisy = few & (shares @ variances > NOISY * variances.mean())
     notes = []
     if (alike := few & ~noisy).any():
-        remedy = "Use cov='placebo' in fe or ife, which holds if all units' errors are alike."
+        remedy = "For such a term, fe and ife have cov='placebo', if the units' errors are alike."
         notes.append(Note("few-clusters", f"{problem(alike)} {remedy}"))
     if noisy.any():
         heaviest = sample.units[shares[noisy].sum(axis=0).argmax()]
