@@ -64,6 +64,7 @@ website:
           - nbs/data/instruments.ipynb
           - nbs/data/averages.ipynb
           - nbs/data/sample.ipynb
+          - nbs/data/stored_lags.ipynb
           - nbs/data/datasets.ipynb
           - nbs/data/catalogue.ipynb
           - nbs/data/figures.ipynb
@@ -134,6 +135,7 @@ website:
           - nbs/fitting/iv_findings.ipynb
           - nbs/fitting/averaging.ipynb
           - nbs/fitting/cce_draws.ipynb
+          - nbs/fitting/levels.ipynb
           - nbs/fitting/interactive.ipynb
           - nbs/estimators/registry.ipynb
       - section: Inside the apps

@@ -209,7 +209,7 @@ def test_auto_takes_the_integer_cube_root():
         (pn.ccemg, STATIC, {"correction": "jackknife"}, "the model has none"),
         (pn.ccemg, DYNAMIC, {"correction": "analytic"}, "correction must be None"),
         (pn.ccep, DYNAMIC, {"correction": "analytic", "cov": "nonparametric"}, "'nonparametric'"),
-        (pn.ccep, "D(y) ~ L(y) + x1", {"correction": "analytic"}, "only plain lags"),
+        (pn.ccep, "y ~ L(y):x2 + x1", {"correction": "analytic"}, "only plain lags"),
         (pn.ccep, "y ~ L(y, [1, 2])", {"correction": "one-factor"}, "first lag only"),
         (pn.ccep, DYNAMIC, {"average_lags": 6}, "too few periods for the averages"),
         (pn.ccep, DYNAMIC, {"average_lags": 23}, "too few periods"),

@@ -14,7 +14,7 @@ from importlib.machinery import ModuleSpec, PathFinder
 from types import ModuleType
 from typing import Any
 
-# %% ../../nbs/apps/released.ipynb #57bdbd12
+# %% ../../nbs/apps/released.ipynb #c0eb6239
 MOVED = [
     ("data.errors", "base.errors", "PanelError UnknownOptionError refused"),
     ("data.errors", "base.wording", "counted listed suggestion"),
@@ -22,6 +22,7 @@ MOVED = [
     ("data.errors", "base.checks", "check_flag check_level"),
     ("data.calendar", "base.arrays", "Array Mask Codes"),
     ("data.sample", "base.arrays", "as_index"),
+    ("data.sample", "data.stored_lags", "STORED_LAGS_SOUGHT same_series stored_lag"),
     ("data.figures", "base.style", "COLOURS GREY png plain new_figure set_title"),
     ("data.figures", "base.style", "time_axis label_time_axis draw_series"),
     ("core.effects", "fitting.findings", "describe_effects"),

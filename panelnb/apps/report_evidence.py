@@ -212,7 +212,7 @@ def show_sensitivity(report: ReportFits) -> None:
         caption = f"The coefficient on {term} in every specification, with 95% intervals."
         show_figure(curve.plot(term), caption)
 
-# %% ../../nbs/apps/report_evidence.ipynb #c04c3940
+# %% ../../nbs/apps/report_evidence.ipynb #467c408f
 def long_run_effects(report: ReportFits) -> dict[Result, pd.DataFrame]:
     """The long-run effects of each fit that has them."""
     effects = {}
@@ -246,7 +246,7 @@ def show_long_run(report: ReportFits) -> None:
     say("Long-run effects", "h2")
     say(
         "A lasting change in a regressor keeps working through the lags of "
-        f"{report.sample.outcome.name}. The table gives the eventual effect of a rise of one, "
+        f"{report.sample.level}. The table gives the eventual effect of a rise of one, "
         "with its 95% interval."
     )
     stacked = pd.concat({fit.estimator: table for fit, table in effects.items()}, names=["fit"])

@@ -6,7 +6,7 @@
 __all__ = ['MOST_TERMS_DRAWN', 'allows_for_factors', 'ReportFits', 'fit_report', 'agreement', 'findings', 'cautions',
            'show_title', 'show_findings', 'show_failures', 'show_settings']
 
-# %% ../../nbs/apps/report_findings.ipynb #1d3471df
+# %% ../../nbs/apps/report_findings.ipynb #19982a4b
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -25,9 +25,10 @@ from panelnb.apps.prose import (
 )
 from ..base.wording import counted, listed
 from ..data.sample import Sample
+from ..results.dynamics import level_lags
 from ..results.result import Result
 
-# %% ../../nbs/apps/report_findings.ipynb #1a593033
+# %% ../../nbs/apps/report_findings.ipynb #f6e9e7f9
 MOST_TERMS_DRAWN = 12
 
 
@@ -52,8 +53,8 @@ class ReportFits:
 
     @property
     def dynamic(self) -> bool:
-        """Whether a lag of the outcome is among the regressors."""
-        return any(self.sample.outcome_lags)
+        """Whether a lag of the outcome, or of its level, is among the regressors."""
+        return bool(level_lags(self.sample))
 
     @property
     def drawable(self) -> bool:

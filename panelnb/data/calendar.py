@@ -72,7 +72,7 @@ def _date_ticks(dates: pd.DatetimeIndex) -> tuple[Codes, str]:
         return np.busday_count(days.min(), days).astype(np.int64), "weekday"
     return day_numbers, "day"
 
-# %% ../../nbs/data/calendar.ipynb #0e6b7a82
+# %% ../../nbs/data/calendar.ipynb #2c924dfe
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec"
 _YEAR, _MONTH = r"(?P<year>\d{4})", rf"(?P<part>{_MONTHS.replace(' ', '|')})[a-z]*\.?"
 _SPELLINGS = [
@@ -100,6 +100,8 @@ def _text_ticks(labels: list[str], name: str) -> tuple[Codes, str]:
         width = max(len(label.partition(":")[2]) for label in labels)
         numbers = [re.sub(r":(\d+)", lambda m: "." + m[1].zfill(width), label) for label in labels]
         return _number_ticks(np.array(numbers, dtype=float), name)
+    if all(re.fullmatch(r"[0-9]{4}[-–/][0-9]{4}", label) for label in labels):
+        return np.array([int(label[:4]) for label in labels]), "year"  # spans, as in 1950-1954
     for pattern, per_year, tick in _SPELLINGS:
         found = [match for label in labels if (match := re.fullmatch(pattern, label, re.I | re.A))]
         if len(found) == len(labels):

@@ -125,7 +125,7 @@ def _lags(node: ast.expr, text: str) -> list[int]:
         )
     return valid
 
-# %% ../../nbs/data/expressions.ipynb #b1c56048
+# %% ../../nbs/data/expressions.ipynb #222c060c
 def _read(node: ast.expr, source: str, quoted: Mapping[str, str], depth: int) -> list[Expression]:
     """The columns that a node stands for: one, or several under L(x, [1, 2])."""
     typed = ast.get_source_segment(source, node) or ""
@@ -137,7 +137,10 @@ def _read(node: ast.expr, source: str, quoted: Mapping[str, str], depth: int) ->
         operands = [_read(child, source, quoted, depth + 1) for child in children]
         if any(len(operand) > 1 for operand in operands):
             raise PanelError(f"A list of lags must come outermost, unlike in {text}.")
-        return [Expression(operation, tuple(operand[0] for operand in operands), stem=text)]
+        parts = tuple(operand[0] for operand in operands)
+        if operation == "Sub" and parts[0].reads() and parts[1] == parts[0].lagged(1):
+            return [Expression("D", parts[:1], stem=text)]  # x - L(x) is D(x)
+        return [Expression(operation, parts, stem=text)]
 
     match node:
         case ast.Name() | ast.Attribute() if re.fullmatch(r"[\w.]+", typed):

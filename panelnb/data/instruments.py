@@ -91,7 +91,7 @@ class InstrumentSet:
     factors: int | str | None
     description: str
 
-# %% ../../nbs/data/instruments.ipynb #bac3ae99
+# %% ../../nbs/data/instruments.ipynb #fe4758f4
 def is_one_way(model: Model, variable: Variable) -> bool:
     """Whether a variable differs only between periods, as a trend does, or only between units."""
     grid = model.grid(variable.lagged(-variable.expression.least_lag))
@@ -102,20 +102,30 @@ def is_one_way(model: Model, variable: Variable) -> bool:
     )
 
 
+def _undifferenced(variable: Variable, beside: set[Expression], any_lag: bool) -> list[Variable]:
+    """A difference as the two levels in it, if the same series is `beside` it. Else itself."""
+    expression = variable.expression
+    if expression.operation != "D":
+        return [variable]
+    level = Variable(expression.operands[0].label, expression.operands[0])
+    parts = [part for lag in (0, 1) for part in _undifferenced(level.lagged(lag), beside, any_lag)]
+    if any_lag:
+        repeats = parts[0].expression.timeless() in {other.timeless() for other in beside}
+    else:
+        repeats = level.expression in beside
+    return parts if repeats else [variable]
+
+
 def _default_sets(
-    model: Model, exogenous: list[Variable]
+    model: Model, exogenous: list[Variable], lags: int
 ) -> list[tuple[Instruments, list[Variable]]]:
     one_way = [variable for variable in exogenous if is_one_way(model, variable)]
-    levels = {variable.expression: variable for variable in exogenous if variable not in one_way}
-    terms = dict(levels)
-    for expression in levels:
-        # Beside x, D(x) adds what L(x) adds, and its lags would repeat those of x.
-        if expression.operation == "D" and expression.operands[0] in levels:
-            earlier = levels[expression.operands[0]].lagged(1)
-            del terms[expression]
-            terms[earlier.expression] = earlier
+    given = {variable.expression: variable for variable in exogenous if variable not in one_way}
+    # Beside x or L(x), the lags of D(x) would repeat those of x. So x and L(x) stand for it.
+    parts = [part for v in given.values() for part in _undifferenced(v, set(given), lags > 0)]
+    terms = {part.expression: given.get(part.expression, part) for part in parts}
     sets = [(Instruments([]), list(terms.values())), (Instruments([], lags=0, factors=0), one_way)]
-    return [(given, variables) for given, variables in sets if variables]
+    return [(settings, variables) for settings, variables in sets if variables]
 
 
 def _lay_out(model: Model, given: Instruments, terms: list[Variable], lags: int) -> InstrumentSet:
@@ -152,7 +162,7 @@ def read_instruments(
         instrument_lags = 2 if len(exogenous) < len(model.regressors) else 0
     check_count("instrument_lags", instrument_lags)
     if instruments is None:
-        wanted = _default_sets(model, exogenous)
+        wanted = _default_sets(model, exogenous, instrument_lags)
     else:
         items: list[Any] = (
             list(instruments) if isinstance(instruments, list | tuple) else [instruments]

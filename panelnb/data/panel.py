@@ -95,7 +95,7 @@ def _check_unique(unit: pd.Series, time: pd.Series, cells: Codes) -> None:
             + ". Drop or average the duplicates."
         )
 
-# %% ../../nbs/data/panel.ipynb #5378d904
+# %% ../../nbs/data/panel.ipynb #59e1db91
 class Panel:
     """A long data frame with its units and calendar.
 
@@ -273,7 +273,9 @@ class Panel:
         >>> panel.grid("sales")[0, :3].tolist()
         [93.9, 95.4, 98.5]
         """
-        return self.scatter(_numbers(self, name))
+        grid = self.scatter(_numbers(self, name))
+        grid[np.isnan(grid)] = np.nan  # arithmetic on R's own NA would raise a warning
+        return grid
 
     def categories(self, name: str) -> tuple[Array, pd.Index]:
         """A column of any type as a grid of category numbers.

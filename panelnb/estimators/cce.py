@@ -6,7 +6,7 @@
 __all__ = ['pooled_cce', 'unit_cce', 'nonparametric_covariance', 'estimate_ccep', 'units_of_ccemg', 'ccep_covariance', 'ccep',
            'ccemg']
 
-# %% ../../nbs/estimators/cce.ipynb #802687c9
+# %% ../../nbs/estimators/cce.ipynb #01d3d636
 from dataclasses import replace
 from functools import partial
 from typing import Literal
@@ -31,6 +31,7 @@ from panelnb.estimators.mean_group import (
 )
 from ..fitting.assembly import assemble
 from panelnb.fitting.averaging import (
+    SOLVED_IN_LEVELS,
     CCEProblem,
     average_findings,
     bias_notes,
@@ -74,12 +75,17 @@ def nonparametric_covariance(projected: Projected) -> Array:
     influence = unit_scores(W, y - np.tensordot(mean_group, W, 1)) @ bread
     return len(y) / (len(y) - 1) * influence.T @ influence
 
-# %% ../../nbs/estimators/cce.ipynb #78b7fbe1
+# %% ../../nbs/estimators/cce.ipynb #854d869c
 def estimate_ccep(
     problem: CCEProblem, correction: str | None, own_variances: bool, grids: Grids
 ) -> Estimate[PooledCCE]:
     """CCEP with a correction. `own_variances` chooses the influences of the analytic one."""
-    lags = grids.sample.outcome_lags
+    if correction in SOLVED_IN_LEVELS and (way := problem.rewriting):
+        level = estimate_ccep(problem.in_levels, correction, own_variances, grids).kernel
+        theta = way.coefficients(level.theta)
+        fit = PooledCCE(theta, lambda: level.influence() @ way.slopes, level.solved)
+        return Estimate(theta, fit, fit.solved)
+    lags = problem.grids.sample.outcome_lags
     if correction is None:
         fit = pooled_cce(problem.project(grids))
     elif correction == "analytic":

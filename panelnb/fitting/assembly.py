@@ -5,13 +5,14 @@
 # %% auto #0
 __all__ = ['assemble']
 
-# %% ../../nbs/fitting/assembly.ipynb #80276c0d
+# %% ../../nbs/fitting/assembly.ipynb #92d18701
 import pandas as pd
 
 from ..base.arrays import Array
 from ..base.errors import PanelError
 from panelnb.fitting.advice import (
     calendar_notes,
+    disguised_lag_notes,
     few_units_notes,
     label_notes,
     lost_sample_notes,
@@ -24,7 +25,7 @@ from .inference import Covariance
 from ..results.removed import what_was_removed
 from ..results.result import Result
 
-# %% ../../nbs/fitting/assembly.ipynb #74cc939a
+# %% ../../nbs/fitting/assembly.ipynb #5c611223
 def assemble(grids: Grids, params: Array, covariance: Covariance, findings: Findings) -> Result:
     """The result of a fit."""
     sample = grids.sample
@@ -40,6 +41,7 @@ def assemble(grids: Grids, params: Array, covariance: Covariance, findings: Find
         *lost_sample_notes(sample),
         *calendar_notes(sample),
         *label_notes(sample),
+        *disguised_lag_notes(sample),
         *stability_notes(sample, params),
     ]
     names = pd.Index(sample.names, name="term")

@@ -5,8 +5,9 @@
 # %% auto #0
 __all__ = ['rising_roots', 'DrawsOfCCEP', 'draws_at_once']
 
-# %% ../../nbs/fitting/cce_draws.ipynb #9fd77576
+# %% ../../nbs/fitting/cce_draws.ipynb #24e3d935
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from ..core.resampling import Statistic
 from ..core.roots import EDGE
 from .averaging import CCEProblem
 from .jackknife import jackknifed, split
+from .levels import Rewriting
 
 # %% ../../nbs/fitting/cce_draws.ipynb #26af9475
 def rising_roots(terms: Array, rho_hat: Array, ssr: Array) -> tuple[Array, Mask]:
@@ -113,7 +115,12 @@ class DrawsOfCCEP:
             theta += bread[:, :, place] * ((rho - theta[:, place]) / own)[:, None]
         return np.where(sound[:, None], np.column_stack([theta, solved]), np.nan)
 
-# %% ../../nbs/fitting/cce_draws.ipynb #7fee0055
+# %% ../../nbs/fitting/cce_draws.ipynb #3fc869f2
+def _written_back(rewriting: Rewriting, in_levels: Statistic, units: Codes) -> Array:
+    draws = in_levels(units)
+    return np.column_stack([rewriting.coefficients(draws[:, :-1]), draws[:, -1]])
+
+
 def draws_at_once(problem: CCEProblem, correction: str | None) -> Statistic | None:
     """The shortcut for many draws of CCEP, if it covers this sample and correction."""
     cce = problem.cce
@@ -122,6 +129,9 @@ def draws_at_once(problem: CCEProblem, correction: str | None) -> Statistic | No
         return None
     if correction is None:
         return DrawsOfCCEP(cce)
+    if correction == "analytic" and problem.rewriting:
+        in_levels = draws_at_once(problem.in_levels, correction)
+        return None if in_levels is None else partial(_written_back, problem.rewriting, in_levels)
     if correction == "analytic" and np.count_nonzero(lags) == 1:
         return DrawsOfCCEP(cce, lags)
     if correction == "jackknife":

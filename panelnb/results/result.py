@@ -244,7 +244,7 @@ class _Inference(_Fields):
         std_errors = np.sqrt(np.maximum(variance.diagonal(), 0))
         return estimate_table(list(functions), values, std_errors, level, draws, self.df)
 
-# %% ../../nbs/results/result.ipynb #5ef3e5b8
+# %% ../../nbs/results/result.ipynb #cbe09b48
 class _Figures(_Inference):
     def plot(self, level: float = 0.95) -> "Figure":
         """The coefficients with their confidence intervals.
@@ -344,7 +344,7 @@ class _Figures(_Inference):
         """
         table = self.impulse_response(horizon, level, cumulative=cumulative, percentile=percentile)
         kind = "Cumulative response" if cumulative else "Response"
-        return plots.plot_responses(table, f"{kind} of {self.sample.outcome.name}")
+        return plots.plot_responses(table, f"{kind} of {self.sample.level}")
 
 # %% ../../nbs/results/result.ipynb #15fc85d0
 class Result(_Figures):
