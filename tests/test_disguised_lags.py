@@ -78,7 +78,7 @@ def stored():
 def test_a_stored_lag_acts_like_a_written_one(formula, spelled_out, tolerance, stored):
     found, right = (pn.fe(one, stored) for one in (formula, spelled_out))
     assert found.sample.predetermined == right.sample.predetermined
-    assert codes(found) == ["lag-bias"]
+    assert "lag-bias" in codes(found) and "looks-like-lag" not in codes(found)
     np.testing.assert_allclose(found.long_run().estimate, right.long_run().estimate, tolerance)
 
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MARK', 'with_outcome', 'Batch', 'report_batch']
 
-# %% ../../nbs/apps/batch.ipynb #1cb061b3
+# %% ../../nbs/apps/batch.ipynb #21828b71
 import html
 import itertools
 import re
@@ -25,6 +25,7 @@ from panelnb.apps.templates import (
     read_record,
     write_files,
 )
+from ..base.checks import as_list
 from ..base.errors import PanelError
 from ..base.wording import counted, listed
 from ..data.formulas import parse_formula
@@ -127,7 +128,7 @@ def _write_index(batch: Batch, labels: Sequence[str], notes: Sequence[str]) -> N
     )
     write_files({batch.index: page_of("Reports", body)})
 
-# %% ../../nbs/apps/batch.ipynb #c32a0a32
+# %% ../../nbs/apps/batch.ipynb #b4da42e3
 def report_batch(
     files: str | Path | Sequence[str | Path] | None = None,
     *,
@@ -182,6 +183,9 @@ def report_batch(
     """
     from tqdm import tqdm
 
+    files = as_list(files)
+    outcomes = as_list(outcomes)
+    options = {name: as_list(value) for name, value in options.items()}
     check_parameters("own_data", options)
     check_options(p := default_parameters("own_data") | options)
     sources = list(dict.fromkeys(files)) if isinstance(files, list | tuple) else [files]

@@ -5,14 +5,15 @@
 # %% auto #0
 __all__ = ['report']
 
-# %% ../../nbs/apps/report.ipynb #9d1de5b2
+# %% ../../nbs/apps/report.ipynb #55b9be23
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from .analysis import plan
 from .templates import check_output, run_template
+from ..base.checks import as_list
 
-# %% ../../nbs/apps/report.ipynb #17008f52
+# %% ../../nbs/apps/report.ipynb #3ecef62e
 def report(
     file: str | Path | None = None,
     *,
@@ -131,7 +132,7 @@ def report(
     ...     sorted(path.name for path in page.parent.iterdir())
     ['demand.html', 'demand.ipynb', 'demand_tables']
     """
-    parameters = {name: value for name, value in locals().items() if name != "output"}
+    parameters = {name: as_list(value) for name, value in locals().items() if name != "output"}
     check_output(output)
     analysis = plan(parameters)
     parameters["file"] = None if file is None else analysis.source.resolve()

@@ -16,7 +16,22 @@ from ..base.wording import listed
 from .effects import totals_of_squares, variation
 from .moments import COLLINEAR, cross
 
-# %% ../../nbs/core/identification.ipynb #2754086a
+# %% ../../nbs/core/identification.ipynb #7b944047
+def _way_out(absorbed: str, names: Sequence[str]) -> str:
+    """What to do about an absorbed variable, which a product such as x*group may have brought."""
+    term = absorbed.partition("[")[0]  # the dummy group[b] belongs to the term group
+    for name in names:
+        parts = name.split(":")
+        if absorbed in parts and len(parts) == 2:
+            parts.remove(absorbed)
+            other = parts[0].partition("[")[0]
+            return (
+                f"Leave it out, and keep its interaction: write {other} + {other}:{term} in place "
+                f"of {other}*{term}."
+            )
+    return "Leave it out, or remove less."
+
+
 def check_variation(
     residuals: Array, original: Array, mask: Mask, names: Sequence[str], cause: str
 ) -> None:
@@ -28,7 +43,7 @@ def check_variation(
         if gone:
             raise PanelError(
                 f"{name} is absorbed by {cause}: none of its variation is left. "
-                "Leave it out, or remove less."
+                + _way_out(name, names)
             )
 
 

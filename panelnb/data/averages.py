@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['AverageLags', 'further_averages', 'sample_grids', 'keep_averaged_periods']
 
-# %% ../../nbs/data/averages.ipynb #671981cf
+# %% ../../nbs/data/averages.ipynb #84b1a4bc
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -16,9 +16,9 @@ from ..base.errors import PanelError
 from ..base.wording import counted, listed
 from .expressions import Expression
 from .formulas import Variable, read_variables
-from .sample import Model, Sample
+from .sample import Model, Sample, calendar_fault
 
-# %% ../../nbs/data/averages.ipynb #984443d9
+# %% ../../nbs/data/averages.ipynb #84a30b0d
 AverageLags = int | str | Mapping[str, int | str]
 
 
@@ -85,9 +85,9 @@ def keep_averaged_periods(model: Model, sample: Sample, variables: Sequence[Vari
     if available.all():
         return sample
     if available.all(axis=0).sum() < 2:
-        raise PanelError(
-            f"There are too few periods for the average of "
-            f"{variables[int(available.sum(axis=1).argmin())].name}. Lower average_lags, or leave "
-            "that variable out."
-        )
+        scarce = variables[int(available.sum(axis=1).argmin())]
+        problem = f"There are too few periods for the average of {scarce.name}"
+        if scarce.expression.least_lag and (fault := calendar_fault(model.panel)):
+            raise PanelError(f"{problem}: {fault}.")
+        raise PanelError(f"{problem}. Lower average_lags, or leave that variable out.")
     return sample.keep(np.atleast_2d(available.all(axis=0)), "an average is not available")

@@ -49,7 +49,7 @@ class ParsedFormula:
     terms: tuple[Term, ...]
     constant: bool
 
-# %% ../../nbs/data/formulas.ipynb #e2cd2768
+# %% ../../nbs/data/formulas.ipynb #815f4f14
 MAX_FORMULA_LENGTH = 10_000
 MAX_COLUMNS = 1_000
 
@@ -63,7 +63,12 @@ def _check_operators(hidden: str, formula: str) -> None:
         before, sign, after, then = words[place : place + 4]
         subtracts = "-" in sign and (after != "1" or then != "+")
         squares = sign in (":", "*") and before == after
-        if re.search(r"[/^|]|\*\*", sign) or subtracts or squares:
+        if "|" in sign:
+            raise PanelError(
+                f"'|' cannot stand between terms, as it does in {formula!r}. Give instruments to "
+                "iv2 or ivmg as instruments=[...], and fixed effects as effects= or absorb=[...]."
+            )
+        if re.search(r"[/^]|\*\*", sign) or subtracts or squares:
             raise PanelError(
                 f"{sign!r} cannot stand between terms, as it does in {formula!r}. Put arithmetic "
                 "inside I(...), as in I(a/b), I(a - b) or I(x**2)."

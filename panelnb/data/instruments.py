@@ -5,21 +5,21 @@
 # %% auto #0
 __all__ = ['InstrumentsOption', 'Instruments', 'InstrumentSet', 'is_one_way', 'read_instruments', 'instrument_columns']
 
-# %% ../../nbs/data/instruments.ipynb #223d9cb1
+# %% ../../nbs/data/instruments.ipynb #f5951924
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
 
-from ..base.checks import check_count, check_factors
+from ..base.checks import as_list, check_count, check_factors
 from ..base.errors import PanelError, UnknownOptionError
 from ..base.wording import counted, listed
 from .expressions import Expression
 from .formulas import Variable, read_variables
 from .sample import Model
 
-# %% ../../nbs/data/instruments.ipynb #8fcb2e3d
+# %% ../../nbs/data/instruments.ipynb #3b4c5eb7
 @dataclass(frozen=True)
 class Instruments:
     """A set of instruments that share their lags and their factors.
@@ -73,6 +73,8 @@ class Instruments:
         return super().__new__(cls)
 
     def __post_init__(self) -> None:
+        for name in ("terms", "factor_source"):
+            object.__setattr__(self, name, as_list(getattr(self, name)))
         if self.lags is not None:
             check_count("lags", self.lags)
         if self.factors is not None:
@@ -91,7 +93,7 @@ class InstrumentSet:
     factors: int | str | None
     description: str
 
-# %% ../../nbs/data/instruments.ipynb #fe4758f4
+# %% ../../nbs/data/instruments.ipynb #23316564
 def is_one_way(model: Model, variable: Variable) -> bool:
     """Whether a variable differs only between periods, as a trend does, or only between units."""
     grid = model.grid(variable.lagged(-variable.expression.least_lag))
@@ -161,6 +163,7 @@ def read_instruments(
     if instrument_lags is None:
         instrument_lags = 2 if len(exogenous) < len(model.regressors) else 0
     check_count("instrument_lags", instrument_lags)
+    instruments = as_list(instruments)
     if instruments is None:
         wanted = _default_sets(model, exogenous, instrument_lags)
     else:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MAX_CELLS', 'in_any_case', 'Panel', 'period_span', 'look_alikes', 'as_panel']
 
-# %% ../../nbs/data/panel.ipynb #c2083072
+# %% ../../nbs/data/panel.ipynb #41f829aa
 import unicodedata
 from collections.abc import Hashable, Iterable
 from functools import cached_property
@@ -17,7 +17,7 @@ import pandas as pd
 from ..base.arrays import Array, Codes
 from ..base.errors import PanelError
 from ..base.wording import counted, listed, suggestion
-from .calendar import factorize, read_calendar
+from .calendar import Calendar, factorize, read_calendar
 from .figures import plot_coverage, plot_series
 
 if TYPE_CHECKING:
@@ -95,7 +95,7 @@ def _check_unique(unit: pd.Series, time: pd.Series, cells: Codes) -> None:
             + ". Drop or average the duplicates."
         )
 
-# %% ../../nbs/data/panel.ipynb #59e1db91
+# %% ../../nbs/data/panel.ipynb #7313070e
 class Panel:
     """A long data frame with its units and calendar.
 
@@ -305,6 +305,10 @@ class Panel:
     def with_frame(self, frame: pd.DataFrame) -> "Panel":
         """A panel of other rows or columns, with this one's unit, time and step.
 
+        If you keep every fifth year, a lag is still one year, and so it is missing. For a lag of
+        five years, make a new `Panel`. A frame with periods that this panel lacks has its step
+        read afresh, unless `step` was given.
+
         Parameters
         ----------
         frame : DataFrame
@@ -324,6 +328,10 @@ class Panel:
         """
         panel = Panel(frame, self.unit, self.time, step=self._step)
         panel.notes, panel.any_case = list(self.notes), self.any_case
+        places = self.periods.get_indexer(panel.periods)
+        if (places >= 0).all():
+            positions = self.calendar.positions[places]
+            panel.calendar = Calendar(panel.periods, positions - positions[0], self.calendar.step)
         return panel
 
     def plot_coverage(self) -> "Figure":
@@ -368,7 +376,8 @@ class Panel:
         )
         if not names:
             raise PanelError("There is no numeric column to plot.")
-        return plot_series({name: self.grid(name) for name in names}, self.periods)
+        panel = as_panel(self)
+        return plot_series({name: panel.grid(name) for name in names}, panel.periods)
 
     def complete(self, columns: Iterable[str] = ()) -> "Panel":
         """Keep the units that have a row in every period.
@@ -391,8 +400,9 @@ class Panel:
         (45, 30)
         """
         names = [columns] if isinstance(columns, str) else columns
-        present = [self.mask, *(~np.isnan(self.categories(name)[0]) for name in names)]
-        kept = self.units[np.all(present, axis=(0, 2))]
+        panel = as_panel(self)
+        present = [panel.mask, *(~np.isnan(panel.categories(name)[0]) for name in names)]
+        kept = panel.units[np.all(present, axis=(0, 2))]
         if kept.empty:
             raise PanelError("No unit is complete in every period. Keep fewer periods first.")
         return self.with_frame(self.frame[self.frame[self.unit].isin(kept)])

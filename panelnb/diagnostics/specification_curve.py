@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['AXES', 'Values', 'MODELLING', 'KEYWORDS', 'describe_specification', 'SpecificationCurve', 'specification_curve']
 
-# %% ../../nbs/diagnostics/specification_curve.ipynb #c3020fa4
+# %% ../../nbs/diagnostics/specification_curve.ipynb #36f0af88
 import itertools
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..base.checks import check_choice, check_count, check_factors, check_level
+from ..base.checks import as_list, check_choice, check_count, check_factors, check_level
 from ..base.errors import PanelError, UnknownOptionError
 from ..base.style import COLOURS, GREY, new_figure, plain
 from ..base.wording import counted, listed
@@ -24,7 +24,6 @@ from ..data.sample import Model
 from panelnb.estimators.registry import (
     Estimator,
     Estimators,
-    as_fitted,
     options_of,
     read_estimators,
     suited,
@@ -189,7 +188,7 @@ def _specifications(
         point = dict(zip(axes, values, strict=True))
         yield point, fixed | {name: point[axis] for axis in axes for name in targets[axis]}
 
-# %% ../../nbs/diagnostics/specification_curve.ipynb #2565a445
+# %% ../../nbs/diagnostics/specification_curve.ipynb #bfd6e3d5
 def specification_curve(
     formula: str | Result,
     panel: Panel | pd.DataFrame | None = None,
@@ -264,7 +263,7 @@ def specification_curve(
     for name in options.keys() - {name for f in chosen.values() for name in options_of(f)}:
         raise UnknownOptionError(f"None of the chosen estimators has the option {name!r}.")
     if isinstance(formula, Result):
-        options = {k: v for k, v in as_fitted(formula)[1].items() if k in MODELLING} | options
+        options = {k: v for k, v in formula.given.items() if k in MODELLING} | options
     grid = {
         "instrument_lags": _values(
             "instrument_lags", instrument_lags, [1, 2, 3] if dynamic else [0, 1]
@@ -305,8 +304,9 @@ def specification_curve(
         table[axis] = pd.Series([row[axis] for row in rows], dtype=object)
     ignored = [
         f"{name} does not apply to {listed(others, 9)}."
-        for name in options
+        for name, value in options.items()
         if name in MODELLING
+        and as_list(value)
         and (others := [k for k, f in chosen.items() if name not in options_of(f)])
     ]
     return _summarise(table, fits, level, ignored)

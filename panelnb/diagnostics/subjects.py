@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Source', 'Subject', 'of_fit', 'fit_errors', 'read_subject']
 
-# %% ../../nbs/diagnostics/subjects.ipynb #82139cdb
+# %% ../../nbs/diagnostics/subjects.ipynb #c1796d07
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TypeAlias
@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from ..base.arrays import Array, Mask
+from ..base.checks import as_list
 from ..base.errors import PanelError
 from ..base.wording import counted, listed
 from ..core.effects import remove_effects, sums_of_squares
@@ -80,7 +81,7 @@ class Subject:
             subject = subject.keep(enough, f"the {what} with fewer than {least + 1} observations")
         return subject
 
-# %% ../../nbs/diagnostics/subjects.ipynb #c018d868
+# %% ../../nbs/diagnostics/subjects.ipynb #19a1426f
 def of_fit(fit: Result, name: str, grid: Array) -> Subject:
     """A grid on the fit's sample."""
     return Subject(name, grid[None], fit.sample.mask, fit.sample.units, fit.sample.periods)
@@ -107,6 +108,7 @@ def read_subject(source: Source, panel: Source | None) -> Result | Subject:
         source = name
     if isinstance(source, Panel | pd.DataFrame):
         source, panel = panel, source
+    source = as_list(source)
     if not isinstance(source, str | list | tuple) or not source or panel is None:
         raise PanelError("Give a fit alone, or a variable and its panel, as in ('log(y)', panel).")
     panel = as_panel(panel)

@@ -6,13 +6,13 @@
 __all__ = ['Estimator', 'Estimators', 'ESTIMATORS', 'VARIANTS', 'register', 'options_of', 'method_of', 'suited',
            'read_estimators', 'as_fitted', 'variant_of']
 
-# %% ../../nbs/estimators/registry.ipynb #7b1454b8
+# %% ../../nbs/estimators/registry.ipynb #d95c23be
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
-from ..base.checks import check_choice
+from ..base.checks import as_list, check_choice
 from ..base.errors import PanelError
 from .cce import ccemg, ccep
 from .defactored_iv import iv2
@@ -40,7 +40,7 @@ def register(*functions: Estimator) -> None:
 
 register(fe, mg, iv2, ivmg, ccep, ccemg, ife, ipc)
 
-# %% ../../nbs/estimators/registry.ipynb #c43e7eed
+# %% ../../nbs/estimators/registry.ipynb #a7bc19f2
 def options_of(estimator: Estimator) -> dict[str, object]:
     """The keywords that an estimator takes, with their defaults."""
     parameters = inspect.signature(estimator).parameters.values()
@@ -90,7 +90,7 @@ def _read_name(item: Any) -> str:
 
 def read_estimators(estimators: Estimators | None, dynamic: bool) -> dict[str, Estimator]:
     """Each estimator under its label. `dynamic` says whether the model has a lagged outcome."""
-    given = suited(dynamic) if estimators is None else estimators
+    given = suited(dynamic) if estimators is None else as_list(estimators)
     if not isinstance(given, Mapping):
         items = given if isinstance(given, list | tuple) else [given]
         given = {VARIANTS[name].label: name for name in map(_read_name, items)}

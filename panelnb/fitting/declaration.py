@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['ModelKind', 'Arguments', 'Allows', 'Variant', 'Declaration', 'declaration_of', 'check_keywords', 'estimator']
 
-# %% ../../nbs/fitting/declaration.ipynb #c0c1a74f
+# %% ../../nbs/fitting/declaration.ipynb #6c085c56
 import functools
 import inspect
 import re
@@ -15,7 +15,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, ParamSpec, get_args, get_origin, get_type_hints
 
-from ..base.checks import check_choice
+from ..base.checks import as_list, check_choice
 from ..base.errors import PanelError, UnknownOptionError
 from ..base.wording import listed, suggestion
 from .counting import second_opinion_notes
@@ -105,7 +105,7 @@ def _full_docstring(function: Callable[..., Result]) -> str:
     ]
     return "\n\n".join([summary, heading + "\n".join(described), *rest])
 
-# %% ../../nbs/fitting/declaration.ipynb #1872883b
+# %% ../../nbs/fitting/declaration.ipynb #55802ecb
 Arguments = ParamSpec("Arguments")
 
 
@@ -147,6 +147,7 @@ def estimator(
 
         @functools.wraps(function)
         def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+            kwargs.update({key: as_list(value) for key, value in kwargs.items()})
             given = {key: value for key, value in kwargs.items() if key not in ("formula", "panel")}
             check_keywords(name, given, defaults, choices)
             result = function(*args, **kwargs)

@@ -5,14 +5,14 @@
 # %% auto #0
 __all__ = ['Comparison', 'compare']
 
-# %% ../../nbs/results/comparison.ipynb #df970c45
+# %% ../../nbs/results/comparison.ipynb #40bc0233
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from ..base.checks import check_count, check_flag
+from ..base.checks import as_list, check_count, check_flag
 from ..base.errors import PanelError
 from ..data.expressions import Expression
 from .hypotheses import NOT_AVAILABLE, format_pvalue
@@ -81,7 +81,7 @@ def _fact_rows(fits: Sequence[Result]) -> list[list[str]]:
         if any(value is not None for value in values)
     ]
 
-# %% ../../nbs/results/comparison.ipynb #600d6f1d
+# %% ../../nbs/results/comparison.ipynb #b6e1ec1f
 @dataclass(frozen=True, repr=False, kw_only=True)
 class Comparison(Table):
     """Fits side by side, as `compare` returns them.
@@ -192,6 +192,7 @@ def compare(
     """
     check_count("digits", digits, least=1)
     check_flag("stars", stars)
+    fits = tuple(map(as_list, fits))
     given = fits[0] if len(fits) == 1 and isinstance(fits[0], Mapping | list | tuple) else fits
     items = list(given.values() if isinstance(given, Mapping) else given)
     results = [item for item in items if isinstance(item, Result)]

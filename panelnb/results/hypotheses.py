@@ -6,7 +6,7 @@
 __all__ = ['NOT_AVAILABLE', 'Function', 'format_pvalue', 'HypothesisTest', 'chi_squared_test', 'critical_value',
            'normal_equivalent', 'estimate_table', 'read_functions', 'delta_method', 'wald_test']
 
-# %% ../../nbs/results/hypotheses.ipynb #741709dd
+# %% ../../nbs/results/hypotheses.ipynb #b44d4dc6
 import re
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
@@ -17,7 +17,7 @@ import pandas as pd
 from scipy import special
 
 from ..base.arrays import Array
-from ..base.checks import check_level
+from ..base.checks import as_list, check_level
 from ..base.errors import PanelError
 from ..base.wording import listed
 from ..data.expressions import FUNCTIONS, OPERATORS, Expression, read_expression
@@ -136,7 +136,7 @@ def estimate_table(
     columns |= {"p_value": 2 * tail, "lower": lower, "upper": upper}
     return pd.DataFrame(columns, index=pd.Index(names, name="term"))
 
-# %% ../../nbs/results/hypotheses.ipynb #feb93ce8
+# %% ../../nbs/results/hypotheses.ipynb #ca4fa352
 Function = Callable[[Array], Array]
 
 _SMOOTH = {name: OPERATORS[name] for name in ("Add", "Sub", "Mult", "Div", "Pow", "USub", "UAdd")}
@@ -179,6 +179,7 @@ def _read_function(marked: str, text: str, places: Mapping[str, int]) -> Functio
 
 
 def _texts(texts: str | Sequence[str]) -> list[str]:
+    texts = as_list(texts)
     items = list(texts) if isinstance(texts, list | tuple) else [texts]
     if not items or not all(isinstance(item, str) for item in items):
         raise PanelError(f"Give text such as 'x1 = x2' or 'x1 + x2', not {texts!r}.")

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['FIGURES', 'mean_with_error', 'adjusted_power', 'score', 'MonteCarlo', 'summarise_run']
 
-# %% ../../nbs/simulation/scores.ipynb #3081d6c9
+# %% ../../nbs/simulation/scores.ipynb #3f7629e7
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -15,7 +15,7 @@ import pandas as pd
 from scipy import special
 
 from ..base.arrays import Array
-from ..base.checks import check_choice
+from ..base.checks import as_list, check_choice
 from ..base.style import COLOURS, GREY, new_figure, plain, set_title
 from ..base.wording import counted
 from ..results.tables import Table, format_number
@@ -70,7 +70,7 @@ def score(
         for end, x in zip(("", "_se"), pair, strict=True)
     }
 
-# %% ../../nbs/simulation/scores.ipynb #726248d3
+# %% ../../nbs/simulation/scores.ipynb #74b871dc
 FIGURES = {
     "bias": "Bias",
     "median_bias": "Median bias",
@@ -133,7 +133,7 @@ class MonteCarlo(Table):
         Figure
             The matplotlib figure.
         """
-        figures = [figures] if isinstance(figures, str) else figures
+        figures = [figures] if isinstance(figures, str) else as_list(figures)
         return _plot_figures(self, self._term(term), figures)
 
     def plot_boxes(self, term: str | None = None) -> "Figure":
