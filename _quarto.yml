@@ -29,8 +29,10 @@ website:
           - nbs/estimators/iterated_pc.ipynb
           - nbs/estimators/unbalanced.ipynb
           - nbs/diagnostics/dependence.ipynb
+          - nbs/diagnostics/leftover_factor.ipynb
           - nbs/diagnostics/number_of_factors.ipynb
           - nbs/diagnostics/slope_homogeneity.ipynb
+          - nbs/diagnostics/robust_slopes.ipynb
           - nbs/diagnostics/correlated_coefficients.ipynb
           - nbs/diagnostics/specification_curve.ipynb
           - nbs/simulation/monte_carlo.ipynb
@@ -118,6 +120,8 @@ website:
           - nbs/core/unit_projections.ipynb
           - nbs/core/average_projections.ipynb
           - nbs/diagnostics/subjects.ipynb
+          - nbs/diagnostics/prewhitening.ipynb
+          - nbs/diagnostics/estimation_noise.ipynb
       - section: From a kernel to an estimator
         contents:
           - nbs/fitting/declaration.ipynb

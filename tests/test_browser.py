@@ -99,7 +99,8 @@ def expect_fit(page, fit):
     table = page.locator(".panelnb-table")
     for number in [*fit.params, *fit.std_errors]:
         expect(table).to_contain_text(f"{number:.4f}")
-    for test in filter(None, [fit.j_test, pn.cd_test(fit), pn.slope_test(fit)]):
+    robust = [pn.cd_test(fit, kind="eigenvalue"), pn.slope_test(fit, cov="hac")]
+    for test in filter(None, [fit.j_test, *robust]):
         expect(page.locator(".panelnb-diagnostics")).to_contain_text(str(test))
     expect(page.locator(".panelnb-explorer img")).to_have_count(1)
     expect(page.locator(".panelnb-busy, .panelnb-refusal, .panelnb-stale")).to_have_count(0)

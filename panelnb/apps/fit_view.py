@@ -27,7 +27,7 @@ from ..results.result import Result
 from ..results.summary import describe_sample, facts_html
 from ..results.tables import coefficient_table, escape_html
 
-# %% ../../nbs/apps/fit_view.ipynb #0ce0034d
+# %% ../../nbs/apps/fit_view.ipynb #f91ec2af
 def verdict(test: Callable[[], HypothesisTest]) -> str:
     """A test in one line, or the reason why it cannot be run."""
     try:
@@ -58,8 +58,8 @@ def diagnostics_html(fit: Result) -> str:
         if label.startswith(("Instrument", "Factors", "Averages", "Holes"))
     }
     tests = {
-        "Dependence": verdict(lambda: cd_test(fit)),
-        "Equal slopes": verdict(lambda: slope_test(fit)),
+        "No factor left": verdict(lambda: cd_test(fit, kind="eigenvalue")),
+        "Equal slopes": verdict(lambda: slope_test(fit, cov="hac")),
     }
     notes = "".join(f'<div class="panelnb-note">{escape_html(note)}</div>' for note in fit.notes)
     return facts_html(facts | fit.diagnostics | tests) + notes

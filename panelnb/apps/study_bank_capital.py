@@ -113,7 +113,7 @@ def show_factors(fit: Result) -> None:
         caption = f"The factors of IV2's error. The first moves most in quarter {step}."
         show_figure(fit.plot_factors(), caption)
 
-# %% ../../nbs/apps/study_bank_capital.ipynb #ddfef75a
+# %% ../../nbs/apps/study_bank_capital.ipynb #6e9cc54d
 def describe_break(jump: Break) -> str:
     """The evidence that the file mixes up the banks."""
     return (
@@ -149,7 +149,7 @@ def break_table(study: BankStudy) -> Table:
 
 def show_pooling_tests(pooled: Result) -> None:
     """Show the tests that speak against pooling, and their verdict."""
-    tests = {"Equal slopes": slope_test(pooled)}
+    tests = {"Equal slopes": slope_test(pooled, cov="hac")}
     if pooled.j_test:
         tests["Valid pooled instruments (J)"] = pooled.j_test
     rows = [[null, str(test)] for null, test in tests.items()]

@@ -5,8 +5,8 @@
 # %% auto #0
 __all__ = ['FactorCounts', 'count_factors']
 
-# %% ../../nbs/diagnostics/number_of_factors.ipynb #daec7399
-from dataclasses import dataclass
+# %% ../../nbs/diagnostics/number_of_factors.ipynb #c78c2f99
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,7 +17,14 @@ from ..base.checks import FACTOR_RULES, check_choice, check_count, check_flag
 from ..base.errors import PanelError
 from ..base.style import COLOURS, new_figure, set_title
 from ..base.wording import counted, listed
-from ..core.factor_counts import FactorRule, apply_rule, factor_room
+from panelnb.core.factor_counts import (
+    FactorRule,
+    apply_rule,
+    eigenvalue_ratios,
+    factor_room,
+    growth_ratios,
+    information_criteria,
+)
 from ..core.holes import Cells
 from ..data.sample import EFFECTS
 from .subjects import Source, fit_errors, read_subject
@@ -28,7 +35,7 @@ from ..results.tables import Table
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# %% ../../nbs/diagnostics/number_of_factors.ipynb #41a1fa51
+# %% ../../nbs/diagnostics/number_of_factors.ipynb #429222c0
 @dataclass(frozen=True, repr=False, kw_only=True)
 class FactorCounts(Table):
     """Each rule's count, as a table. `counts["er"]` and `self["er"]` give one of them."""
@@ -37,6 +44,7 @@ class FactorCounts(Table):
     counts: pd.Series
     eigenvalues: Array
     max_factors: int
+    criteria: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def __getitem__(self, rule: str) -> int:
         check_choice("The rule", rule, list(self.counts.index))
@@ -81,10 +89,29 @@ class FactorCounts(Table):
         set_title(ax, f"Factors in {self.subject}")
         return figure
 
-# %% ../../nbs/diagnostics/number_of_factors.ipynb #0b313288
+# %% ../../nbs/diagnostics/number_of_factors.ipynb #073a105d
+def _criteria(
+    rules: list[str], eigenvalues: Array, most: int, shape: tuple[float, float]
+) -> pd.DataFrame:
+    """What each rule looks at, for 0 to `most` factors in data of `shape` (series, period)."""
+    mu = np.maximum(eigenvalues, 1e-14 * eigenvalues[0])  # as the rules themselves do
+    columns = {}
+    for rule in rules:
+        if rule == "er":
+            columns[rule] = eigenvalue_ratios(mu, most)
+        elif rule == "gr":
+            columns[rule] = growth_ratios(mu, most)
+        elif rule == "ed":
+            columns[rule] = np.append(np.nan, -np.diff(mu[: most + 1]))
+        elif rule.startswith(("ic", "pc")):
+            columns[rule] = -information_criteria(mu, most, shape, rule)
+    return pd.DataFrame(columns).rename_axis(index="factors", columns="rule")
+
+
 def _as_table(
-    name: str, counts: dict[str, int], mu: Array, most: int, notes: list[str]
+    name: str, counts: dict[str, int], criteria: pd.DataFrame, mu: Array, notes: list[str]
 ) -> FactorCounts:
+    most = len(criteria) - 1
     rows = [
         [
             f"{FACTOR_RULES[rule][0].upper()}{FACTOR_RULES[rule][1:]}",
@@ -101,10 +128,17 @@ def _as_table(
     series = pd.Series(counts, name="factors").rename_axis("rule")
     header = ["Rule", "Name", "Factors", "Variance explained"]
     return FactorCounts(
-        header, [rows], notes, subject=name, counts=series, eigenvalues=mu, max_factors=most
+        header,
+        [rows],
+        notes,
+        subject=name,
+        counts=series,
+        eigenvalues=mu,
+        max_factors=most,
+        criteria=criteria,
     )
 
-
+# %% ../../nbs/diagnostics/number_of_factors.ipynb #6cea0936
 def count_factors(
     source: Source,
     panel: Source | None = None,
@@ -138,7 +172,10 @@ def count_factors(
     FactorCounts
         A table of the counts. Index it by a rule: "er" or "gr" (Ahn and Horenstein's ratios),
         "ic1" to "ic3" and "pc1" to "pc3" (Bai and Ng's criteria), or "ed" (Onatski's edge rule).
-        It also has `counts`, `eigenvalues`, `tidy()` and `plot()`.
+        It also has `counts`, `eigenvalues`, `tidy()` and `plot()`. Its `criteria` has a row for
+        each count from 0 and a column for each rule. The ratios choose their largest value, and
+        Bai and Ng's criteria their smallest. The column "ed" is the gap to the next eigenvalue,
+        and that rule chooses the last gap that is too wide for noise.
 
     See Also
     --------
@@ -152,6 +189,8 @@ def count_factors(
     >>> counts = pn.count_factors(pn.ife(demand, pn.datasets.load("cigarettes"), factors=8))
     >>> counts["er"], counts["ed"]
     (1, 3)
+    >>> int(counts.criteria["er"].idxmax())
+    1
     """
     check_choice("effects", effects, [None, *EFFECTS])
     check_flag("standardize", standardize)
@@ -181,5 +220,8 @@ def count_factors(
         f"Factors in {subject.name}, from 0 to {most}. {counted(N, 'unit')} and "
         f"{counted(T, 'period')}; effects removed: {describe_effects(effects)}."
     )
-    holes = ["With holes, the PC criteria tend to count too many."] * (not cells.full)
-    return _as_table(subject.name, counts, mu, most, [about, *subject.notes, *holes])
+    notes = [about, *subject.notes]
+    if not cells.full:
+        notes.append("With holes, the PC criteria tend to count too many.")
+    observed = (cells.share * variables * N, cells.share * T)
+    return _as_table(subject.name, counts, _criteria(list(counts), mu, most, observed), mu, notes)
