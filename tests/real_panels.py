@@ -44,6 +44,9 @@ MODELS = {
     "crime": ("plm/Crime", "county", "year", "log(crmrte)", "log(prbarr) + log(prbconv)"),
     "guns": ("AER/Guns", "state", "year", "log(violent)", "law + log(income)"),
     "airfare": ("wooldridge/airfare", "id", "year", "lfare", "concen"),
+    "airlines": ("AER/USAirlines", "firm", "year", "log(cost)", "log(output) + log(price) + load"),
+    "life expectancy": ("gapminder/gapminder", "country", "year", "lifeExp", "log(gdpPercap)"),
+    "training": ("wooldridge/jtrain", "fcode", "year", "lscrap", "grant"),
 }
 
 
@@ -57,6 +60,8 @@ def load(name):
     path = _fetch(Source(folder, f"{source}.rda", checksum))
     frame = rdata.read_rda(path, default_encoding="utf-8")[source]
     frame.columns = frame.columns.astype(str)
+    # R writes a missing number as a signalling NaN, at which NumPy's arithmetic warns.
+    frame = frame.where(frame.notna())
     if name == "democracy":  # five-year spans, such as "1950-1954"
         frame["year"] = frame.year.astype(str).str[:4].astype(int)
     if name == "divorce":  # two states have long gaps

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['CIGARETTE_DEMAND', 'READING', 'FITTING', 'Value', 'load_data', 'select_rows', 'Analysis', 'check_options', 'plan']
 
-# %% ../../nbs/apps/analysis.ipynb #db43a930
+# %% ../../nbs/apps/analysis.ipynb #52f270b3
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -23,6 +23,7 @@ from ..data.panel import Panel
 from ..data.sample import EFFECTS
 from ..estimators.fixed_effects import fe
 from ..estimators.registry import Estimator, options_of, read_estimators, suited
+from ..fitting.options import FOUR
 from ..results.result import Result
 
 # %% ../../nbs/apps/analysis.ipynb #5333c417
@@ -123,7 +124,7 @@ class Analysis:
         """The fits that succeed, under the labels that they show."""
         return {fit.estimator: fit for fit in self.fit_variants().values()}
 
-# %% ../../nbs/apps/analysis.ipynb #09da999c
+# %% ../../nbs/apps/analysis.ipynb #de99c11d
 def check_options(p: Mapping[str, Any]) -> None:
     """Refuse the parameters that are wrong whatever the data are."""
     check_choice("effects", p["effects"], EFFECTS)
@@ -131,7 +132,7 @@ def check_options(p: Mapping[str, Any]) -> None:
         check_factors(name, p[name])
     check_count("instrument_lags", 0 if p["instrument_lags"] is None else p["instrument_lags"])
     check_count("average_lags", p["average_lags"], also="auto")
-    check_count("max_factors", p["max_factors"])
+    check_count("max_factors", 0 if p["max_factors"] is None else p["max_factors"])
     check_count("stress_test", p["stress_test"], least=2 if p["stress_test"] else 0)
     for name in ("standardize", "sensitivity"):
         check_flag(name, p[name])
@@ -169,12 +170,15 @@ def plan(p: Mapping[str, Any]) -> Analysis:
         else f"{baseline.sample.outcome.name} in {source.name}"
     )
     usual += "".join(f", {name} = {value}" for name, value in (p["where"] or {}).items())
+    options = {name: p[name] for name in FITTING}
+    if options["max_factors"] is None:
+        options["max_factors"] = FOUR
     return Analysis(
         str(p["title"] or usual),
         source,
         panel,
         baseline,
         read_estimators(names, dynamic),
-        {k: p[k] for k in FITTING},
+        options,
         variants=variants,
     )

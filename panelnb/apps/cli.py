@@ -29,7 +29,7 @@ from ..data.sample import EFFECTS
 from ..estimators.registry import VARIANTS
 from ..simulation.paper_tables import PAPERS, published_figures
 
-# %% ../../nbs/apps/cli.ipynb #03013903
+# %% ../../nbs/apps/cli.ipynb #2438e378
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise PanelError(f"{message}. See '{self.prog} --help'.")
@@ -72,7 +72,9 @@ def _add_report(parser: argparse.ArgumentParser) -> None:
     model("--instrument-lags", type=int, metavar="N", help="default: 2 if dynamic, else 0")
     model("--factors-x", type=_number_or_word, metavar="N", help="in the instruments, or auto")
     model("--factors-u", type=_number_or_word, metavar="N", help="in the error, or auto")
-    model("--max-factors", type=int, metavar="N", help="the most that auto may choose (default: 4)")
+    model(
+        "--max-factors", type=int, metavar="N", help="auto's limit; default: 4, or less if T < 16"
+    )
     model("--standardize", action="store_true", help="scale the instruments to find factors")
 
     reading = parser.add_argument_group("reading the file").add_argument

@@ -56,7 +56,7 @@ def write_call(estimator: str, formula: str, name: str, keywords: Mapping[str, o
         return f"pn.{estimator}({', '.join(arguments)})"
     return f"pn.{estimator}(\n    {arguments[0]},\n    {', '.join(arguments[1:])},\n)"
 
-# %% ../../nbs/apps/explorer_widget.ipynb #b8ca9ccb
+# %% ../../nbs/apps/explorer_widget.ipynb #b1a3be54
 class Settings:
     """The estimator's controls, and the keywords that they spell."""
 
@@ -103,11 +103,9 @@ class Settings:
             self.controls["estimator"].value,
         )
         new, correction = options_of(ESTIMATORS[self.estimator]), self.controls["correction"]
-        for name in ("effects", "max_factors"):
-            if name in new and self.controls[name].value == old.get(
-                name, self.controls[name].value
-            ):
-                self.controls[name].value = new[name]
+        effects = self.controls["effects"]
+        if "effects" in new and effects.value == old.get("effects", effects.value):
+            effects.value = new["effects"]
         kept = correction.value
         declared = declaration_of(ESTIMATORS[self.estimator]).choices.get("correction", [])
         choices = [choice for choice in declared if choice is not None]
@@ -138,9 +136,15 @@ class Settings:
         )
         if self.controls["rule"].value != "er":
             values |= dict.fromkeys(automatic, self.controls["rule"].value)
-        if values.get("instrument_lags") == "auto":
-            del values["instrument_lags"]
-        changed = {name: value for name, value in values.items() if value != defaults[name]}
+        for name in ("instrument_lags", "max_factors"):
+            if values.get(name) == "auto":
+                del values[name]
+        # A chosen maximum is kept even if it equals the default, which a short panel would lower.
+        changed = {
+            name: value
+            for name, value in values.items()
+            if value != defaults[name] or name == "max_factors"
+        }
         return changed | {name: value for name, value in self.fixed.items() if name in defaults}
 
 # %% ../../nbs/apps/explorer_widget.ipynb #e727f01a

@@ -13,7 +13,7 @@ from .analysis import plan
 from .templates import check_output, run_template
 from ..base.checks import as_list
 
-# %% ../../nbs/apps/report.ipynb #3ecef62e
+# %% ../../nbs/apps/report.ipynb #21cb968b
 def report(
     file: str | Path | None = None,
     *,
@@ -32,7 +32,7 @@ def report(
     average_lags: int | str = 0,
     factors_x: int | str = "auto",
     factors_u: int | str = "auto",
-    max_factors: int = 4,
+    max_factors: int | None = None,
     standardize: bool = False,
     step: int | None = None,
     encoding: str | None = None,
@@ -89,8 +89,9 @@ def report(
     factors_u : int or str, default "auto"
         The number of factors in the error, "auto", or the name of another rule. It is also the
         `factors` of `ife`.
-    max_factors : int, default 4
-        The most factors that an estimator's rule may find.
+    max_factors : int, optional
+        The most factors that an estimator's rule may find. By default it is 4, or a quarter of
+        the periods in a short panel, and 6 for the rule "generous".
     standardize : bool, default False
         Whether to scale the instruments within each period before their factors are estimated.
     step : int, optional

@@ -98,7 +98,7 @@ def eigenvalue_ratio(eigenvalues: Array, max_factors: int, allow_zero: bool = Fa
     """The count, up to `max_factors`, after which the eigenvalues fall by the largest ratio."""
     return apply_rule("er", eigenvalues, max_factors, (len(eigenvalues),) * 2, allow_zero)
 
-# %% ../../nbs/core/factor_counts.ipynb #ae4e5e9c
+# %% ../../nbs/core/factor_counts.ipynb #1670c271
 def factor_room(shape: tuple[int, ...], effects: str, factors: int | str = "auto") -> int:
     """The most factors that a count or rule can ask of data (variable, unit, period)."""
     variables, N, T = shape
@@ -146,7 +146,7 @@ class FactorRule:
             raise PanelError(
                 f"{option}={self.most} is too many: a sample of {counted(shape[1], 'unit')} and "
                 f"{counted(shape[2], 'period')} has room for {counted(room, 'factor')}{by_rule}. "
-                f"Lower {option}, or use fewer lags."
+                f"Lower {option}."
             )
 
     def count(

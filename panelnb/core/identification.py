@@ -16,8 +16,8 @@ from ..base.wording import listed
 from .effects import totals_of_squares, variation
 from .moments import COLLINEAR, cross
 
-# %% ../../nbs/core/identification.ipynb #7b944047
-def _way_out(absorbed: str, names: Sequence[str]) -> str:
+# %% ../../nbs/core/identification.ipynb #49954605
+def _way_out(absorbed: str, names: Sequence[str], usual: str) -> str:
     """What to do about an absorbed variable, which a product such as x*group may have brought."""
     term = absorbed.partition("[")[0]  # the dummy group[b] belongs to the term group
     for name in names:
@@ -29,7 +29,7 @@ def _way_out(absorbed: str, names: Sequence[str]) -> str:
                 f"Leave it out, and keep its interaction: write {other} + {other}:{term} in place "
                 f"of {other}*{term}."
             )
-    return "Leave it out, or remove less."
+    return f"{usual}, or remove less."
 
 
 def check_variation(
@@ -38,12 +38,13 @@ def check_variation(
     """Refuse a variable of which nothing is left. `cause` names what was removed."""
     before, after = variation(original, mask), totals_of_squares(residuals)
     for name, is_constant, gone in zip(names, before == 0, after <= 1e-14 * before, strict=True):
+        remedy = "Choose another outcome" if name.startswith("The outcome ") else "Leave it out"
         if is_constant:
-            raise PanelError(f"{name} is constant in the sample, so it has no slope. Leave it out.")
+            raise PanelError(f"{name} is constant in the sample, so it has no slope. {remedy}.")
         if gone:
             raise PanelError(
                 f"{name} is absorbed by {cause}: none of its variation is left. "
-                + _way_out(name, names)
+                + _way_out(name, names, remedy)
             )
 
 

@@ -32,7 +32,7 @@ from panelnb.estimators.interactive_effects import (
     Decomposition,
 )
 from .unbalanced import decompose
-from ..fitting.advice import ceiling_notes, past_outcomes
+from ..fitting.advice import ceiling_notes
 from ..fitting.assembly import assemble
 from ..fitting.counting import Counted, fitted_rule, rival_findings
 from ..fitting.declaration import Allows, estimator
@@ -153,7 +153,7 @@ def trend_gaps(eigenvalues: Array, groups: Sequence[int], T: int) -> pd.Series:
     names = [f"group {g} over group {g + 1}" for g in range(1, len(groups))]
     return pd.Series(-np.diff(np.log(sizes)) / np.log(T), names, name="trend gap")
 
-# %% ../../nbs/estimators/iterated_pc.ipynb #cd57bbd8
+# %% ../../nbs/estimators/iterated_pc.ipynb #9d26b466
 @dataclass(frozen=True)
 class IPCSteps:
     """The first estimate, the groups with their rounds and eigenvalues, and the final step."""
@@ -225,7 +225,7 @@ def _origin_notes(
         grids = Grids(replace(sample, data=data), effects, name="other origins")
         try:
             return estimate_ipc(max_factors, rule, search, upwards, False, grids).params
-        except PanelError:
+        except (PanelError, np.linalg.LinAlgError):  # such a fit gives nothing to compare
             return steps.final.beta
 
     means = sample.data[1:].sum(axis=(1, 2)) / sample.nobs
@@ -274,7 +274,7 @@ def _findings(
     findings += Findings(facts={"Correction": "hybrid jackknife" if jackknife else "none"})
     return with_holes(findings, grids.cells)
 
-# %% ../../nbs/estimators/iterated_pc.ipynb #113149f2
+# %% ../../nbs/estimators/iterated_pc.ipynb #466e1534
 @estimator(
     label="IPC",
     title="Iterated principal components",
@@ -376,5 +376,5 @@ def ipc(
         notes.append(JACKKNIFE_NOISE)
     notes += missed_group_notes(steps.first.best.beta, steps.final.beta, covariance.matrix)
     notes += round_notes(steps.rounds, group_rule, len(grids.mask), rule)
-    notes += static_theory_notes(past_outcomes(sample))
+    notes += static_theory_notes(sample)
     return assemble(grids, fit.params, covariance, findings + Findings(notes=notes))

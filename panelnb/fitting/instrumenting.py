@@ -180,7 +180,7 @@ def with_room(problem: IVProblem, error_factors: int = 0, unit_slopes: bool = Fa
         rule.check_room((min(map(len, one.sources)), *sample.mask.shape), problem.effects)
     return replace(problem, sample=sample)
 
-# %% ../../nbs/fitting/instrumenting.ipynb #f21ac63e
+# %% ../../nbs/fitting/instrumenting.ipynb #c7a1fb24
 LIST_THEM = "List the underlying variables once in instruments=[...], and set instrument_lags."
 
 
@@ -231,7 +231,8 @@ def check_unit_room(instruments: int, room: Array) -> None:
     least = max(int(room.min()), 0)
     if instruments >= least:
         raise PanelError(
-            f"Each unit needs more periods than instruments, but there are {instruments} "
-            f"instruments and, after lags, effects and factors, {counted(least, 'period')}. "
+            "Each unit needs more periods than instruments, but it has "
+            f"{counted(instruments, 'instrument')} and, after lags, effects and factors, "
+            f"{counted(least, 'period')}. "
             "Use iv2, which pools the units. A mean group needs fewer instruments, lags or factors."
         )

@@ -7,7 +7,7 @@ __all__ = ['JACKKNIFE_NOISE', 'FAR', 'ORIGIN_MATTERS', 'interactive_sample', 'gr
            'read_bandwidth', 'low_rank_regressors', 'low_rank_notes', 'check_fit', 'check_split', 'End',
            'search_findings', 'missed_group_notes', 'origin_notes', 'round_notes', 'static_theory_notes']
 
-# %% ../../nbs/fitting/interactive.ipynb #820383ab
+# %% ../../nbs/fitting/interactive.ipynb #884ea300
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
@@ -23,7 +23,7 @@ from ..core.effects import count_effects, remove_effects, totals_of_squares
 from ..core.factor_counts import FactorRule
 from ..core.identification import check_independent, check_variation
 from ..data.sample import Model, Sample, build_sample, drop_thin, require_rectangle
-from .advice import small_panel_note
+from .advice import past_outcomes, small_panel_note
 from .findings import Findings
 from .grids import Grids
 from .jackknife import Way, check_half, split
@@ -245,7 +245,7 @@ JACKKNIFE_NOISE = Note(
     "panel is large, the intervals are too narrow; cov='leave-out' counts that noise.",
 )
 
-# %% ../../nbs/fitting/interactive.ipynb #f3ad90c0
+# %% ../../nbs/fitting/interactive.ipynb #a4d1e3b9
 FAR = 5  # standard errors
 ORIGIN_MATTERS = 1.5
 
@@ -298,10 +298,16 @@ def round_notes(
     return notes
 
 
-def static_theory_notes(lagged: Sequence[str]) -> list[Note]:
+def static_theory_notes(sample: Sample) -> list[Note]:
     """A warning that IPC assumes strictly exogenous regressors."""
+    lagged = past_outcomes(sample)
+    if not lagged:
+        return []
+    remedy = "Consider ife with correction='moon-weidner'."
+    if not sample.mask.all():
+        remedy = "With holes, consider iv2, or ccep with correction='analytic'."
     text = (
         f"The theory of IPC does not cover a lagged outcome ({listed(lagged)}), and a bias of "
-        "order 1/T is likely. Consider ife with correction='moon-weidner'."
+        f"order 1/T is likely. {remedy}"
     )
-    return [Note("lag-bias", text)] if lagged else []
+    return [Note("lag-bias", text)]

@@ -130,7 +130,7 @@ _MODEL = {
     ),
 }
 
-# %% ../../nbs/fitting/options.ipynb #24d63804
+# %% ../../nbs/fitting/options.ipynb #b6cf0884
 _FACTORS = {
     "factors_x": _factor_count("the instruments", "Instr. factors"),
     "factors_u": _factor_count("the error", "Error factors"),
@@ -140,7 +140,7 @@ _FACTORS = {
         "The most factors that a rule may choose. Unless it is given, it shrinks to a quarter of "
         'the periods in a short panel, and is 6 for the rule "generous".',
         check_count,
-        Control("Most factors", range(1, 13), 4),
+        Control("Most factors", ["auto", *range(1, 13)], "auto"),
     ),
     "allow_zero_factors": Option("bool", "Whether a rule may choose no factors.", check_flag),
     "standardize": Option(
