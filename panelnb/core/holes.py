@@ -158,7 +158,7 @@ def projected_means(table: Array, mask: Mask, factors: Array) -> Array:
     constant = project_off(np.ones(len(factors)), factors)
     return drop_rounding(means * constant * mask, 100 * table)
 
-# %% ../../nbs/core/holes.ipynb #3f936e0e
+# %% ../../nbs/core/holes.ipynb #69708182
 @dataclass(frozen=True, eq=False)
 class Cells:
     """The observed cells of a sample and its effects, with a log of (converged, rounds) of EM."""
@@ -214,7 +214,8 @@ class Cells:
 
         # Holes in blocks make plateaus, which a loose tolerance would take for the end.
         early = rough or self.spare
-        limits = (60, 1e-4 if self._scattered else 1e-5) if early else (MAX_ROUNDS, TOLERANCE)
+        loose = (25 if self.spare else 60, 1e-4 if self._scattered else 1e-5)
+        limits = loose if early else (MAX_ROUNDS, TOLERANCE)
         table.ravel()[holes], ssr, converged, rounds = minimise(
             objective, table.take(holes), *limits, min(1 / self.share, 1.5)
         )

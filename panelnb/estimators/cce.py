@@ -6,7 +6,7 @@
 __all__ = ['pooled_cce', 'unit_cce', 'nonparametric_covariance', 'estimate_ccep', 'units_of_ccemg', 'ccep_covariance', 'ccep',
            'ccemg']
 
-# %% ../../nbs/estimators/cce.ipynb #01d3d636
+# %% ../../nbs/estimators/cce.ipynb #4a0ab167
 from dataclasses import replace
 from functools import partial
 from typing import Literal
@@ -15,8 +15,10 @@ import numpy as np
 import pandas as pd
 
 from ..base.arrays import Array
+from ..base.errors import PanelError
 from ..core.average_projections import Projected
 from ..core.covariance import unit_scores
+from ..core.leave_out import less_unit_bias
 from ..data.averages import AverageLags
 from ..data.panel import Panel
 from ..data.sample import Model
@@ -125,7 +127,7 @@ def ccep_covariance(kind: str, fit: PooledCCE, projected: Projected) -> Covarian
         description += ", with the pooled error variance"
     return Covariance(influence.T @ influence, description)
 
-# %% ../../nbs/estimators/cce.ipynb #edd25016
+# %% ../../nbs/estimators/cce.ipynb #825184d7
 _CCEPBC = Variant(
     name="ccepbc",
     label="CCEPbc",
@@ -152,6 +154,7 @@ def ccep(
     observed_factors: Terms = (),
     trend: bool = False,
     demean_averages: bool = False,
+    debias_averages: bool = False,
     correction: Literal["analytic", "one-factor", "jackknife", "recursive"] | None = None,
     cov: Literal[
         "cluster", "nonparametric", "pooled-variance", "leave-out", "bootstrap"
@@ -202,6 +205,8 @@ def ccep(
     averages = average_lags, extra_averages, observed_factors, trend, demean_averages
     problem = prepare_averages(model, *averages)
     check_pooled(problem, correction, cov)
+    if debias_averages and cov != "leave-out":
+        raise PanelError("debias_averages uses the refits of cov='leave-out'. Give that cov too.")
     projected = problem.projected
 
     estimate = partial(estimate_ccep, problem, correction, cov != "pooled-variance")
@@ -220,6 +225,9 @@ def ccep(
         findings = Findings(notes=bias_notes(problem, correction, unit_slopes=False))
     if not fit.solved:
         covariance = without_errors(covariance)
+    elif debias_averages and covariance.refits is not None:
+        fit = replace(fit, params=less_unit_bias(fit.params, covariance.refits))
+        findings += Findings(facts={"Averages' bias": "removed by leaving out groups of units"})
     residuals = projected.y - np.tensordot(fit.params, projected.W, 1)
     title = "Pooled common correlated effects"
     findings += average_findings(problem, correction, "CCEP", title, residuals)

@@ -20,7 +20,7 @@ from ..core.leave_out import deal_units, leave_out_covariance
 from ..core.resampling import Bootstrap, Statistic
 from .grids import Grids
 
-# %% ../../nbs/fitting/inference.ipynb #7cef21fd
+# %% ../../nbs/fitting/inference.ipynb #5cee51bb
 Kernel = TypeVar("Kernel")
 
 
@@ -45,6 +45,7 @@ class Covariance:
     draws: Array | None = None
     notes: Sequence[Note] = ()
     df: int | None = None  # of the t distribution; None for the normal
+    refits: Array | None = None  # the coefficients without each group of units
     unsolved: int | None = None  # the draws in which the method's equation had no root
     between_units: bool = True  # whether it comes from the spread of the units' contributions
 
@@ -81,7 +82,7 @@ def _bootstrap(
     covariance = covariance_of_draws(values[:, :-1], failures, settings)
     return replace(covariance, unsolved=int(np.sum(values[:, -1] == 0)))
 
-# %% ../../nbs/fitting/inference.ipynb #5c021790
+# %% ../../nbs/fitting/inference.ipynb #3af713ee
 def _without(method: Method, grids: Grids, left_out: Mask) -> Array | str:
     """The coefficients without some units, or the reason why there are none."""
     try:
@@ -108,7 +109,8 @@ def _leave_out(full: Array, method: Method, grids: Grids, workers: int) -> Covar
             )
     what = "unit" if len(groups) == G else f"of {G} groups of units"
     description = f"leaving out each {what}; t with {G - 1} degrees of freedom"
-    return Covariance(leave_out_covariance(full, np.array(refits)), description, df=G - 1)
+    refits = np.array(refits)
+    return Covariance(leave_out_covariance(full, refits), description, df=G - 1, refits=refits)
 
 # %% ../../nbs/fitting/inference.ipynb #6014ace0
 # These do not treat each unit as one observation, so a few units may be enough for them.

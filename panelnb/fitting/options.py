@@ -68,7 +68,7 @@ def _factor_count(where: str, label: str) -> Option:
     control = Control(label, ["auto", *range(9)], "auto")
     return Option("int or str", meaning, check_factors, control)
 
-# %% ../../nbs/fitting/options.ipynb #ca5c2006
+# %% ../../nbs/fitting/options.ipynb #91e08736
 _MODEL = {
     "formula": Option(
         "str",
@@ -121,6 +121,12 @@ _MODEL = {
         "bool",
         "Whether to average deviations from unit means, so that the averages do not jump when a "
         "unit enters or leaves. It changes nothing in a balanced panel.",
+        check_flag,
+    ),
+    "debias_averages": Option(
+        "bool",
+        "Whether to remove the bias of order 1/N that comes from the noise in the averages. It "
+        'uses the refits of cov="leave-out", and so needs that covariance.',
         check_flag,
     ),
     "unidentified": Option(
