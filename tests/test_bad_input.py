@@ -22,7 +22,6 @@ def refused(phrase):
     [
         ("y ~ x1 + income", {}, "no column 'income'"),
         ("y ~ x1 + x2 + I(x1 - 2*x2)", {}, "I(x1 - 2*x2) is a linear combination of x1 and x2"),
-        ("y ~ x1 + sin(unit)", {}, "sin(unit) is absorbed"),
         ("y ~ x1 + I(0*x2 + 3)", {}, "I(0*x2 + 3) is constant"),
         ("sin(unit) ~ x1", {}, "The outcome sin(unit) is absorbed"),
         ("y ~ y + x1", {}, "outcome y is also a regressor"),
@@ -37,6 +36,13 @@ def refused(phrase):
 def test_every_estimator(estimator, formula, options, culprit, panel):
     with refused(culprit):
         estimator(formula, panel, **options)
+
+
+@pytest.mark.parametrize("estimator", ALL)
+def test_unit_effects_absorb_a_time_invariant_regressor(estimator, panel):
+    options = {"effects": "unit"} if estimator is pn.ipc else {}  # it has none by default
+    with refused("sin(unit) is absorbed"):
+        estimator("y ~ x1 + sin(unit)", panel, **options)
 
 
 @pytest.mark.parametrize("estimator", [pn.iv2, pn.ivmg])

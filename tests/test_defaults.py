@@ -223,6 +223,24 @@ def test_a_near_tie_quotes_the_call_that_it_names(dataset):
     assert other == f"{fit(**eval(f'dict({call})')).params[term]:.3f}"
 
 
+@pytest.mark.parametrize("estimator", [pn.iv2, pn.ivmg])
+@pytest.mark.parametrize("term", ["large", "I(large + 1)"])
+def test_the_remedy_for_unequal_scales_works(term, estimator, panel):
+    scaled = panel.with_frame(panel.frame.eval("large = 100 * x2"))
+    note = note_of(estimator(f"y ~ x1 + {term}", scaled), "unequal-scales")
+    remedy = re.search(r"as (I\(.*\)) does", note)[1]
+    mended = estimator(f"y ~ x1 + {remedy}", scaled)
+    assert "unequal-scales" not in codes(mended)
+    original = estimator(f"y ~ x1 + {term.replace('large', 'x2')}", panel)
+    np.testing.assert_allclose(mended.params, original.params)
+
+
+def test_a_mean_group_warns_of_standardised_factors(panel):
+    fit = partial(pn.ivmg, STATIC, panel)
+    assert "standardised-factors" in codes(fit(standardize=True))
+    assert "standardised-factors" not in codes(fit()) | codes(fit(standardize=True, factors_x=0))
+
+
 def test_a_bandwidth_of_zero_keeps_the_warning_of_lag_bias(panel):
     fit = partial(pn.ife, DYNAMIC, panel, factors=2, correction="moon-weidner")
     assert "leave bandwidth at its default" in note_of(fit(bandwidth=0), "lag-bias")
@@ -296,7 +314,8 @@ def assert_outside(fit, case, tolerance):
     ],
 )
 def test_unbalanced_fits_equal_plm(case, name, fit):
-    assert_outside(fit(load(name)), case, 1e-6)
+    # With trends the regressions are ill conditioned, and plm's normal equations lose digits.
+    assert_outside(fit(load(name)), case, 1e-5 if case == "rds_ccemg_trend" else 1e-6)
 
 
 def test_mean_groups_equal_dccelib(dataset):

@@ -161,10 +161,14 @@ def test_a_treatment_dummy_is_estimated_with_a_note(panel):
     )
     fits = [pn.ife(f"{y} ~ treated + x1 + x2", panel.with_frame(frame), factors=2) for y in "yw"]
     assert fits[1].params["treated"] - fits[0].params["treated"] == pytest.approx(2)
-    assert any("treated has rank 1" in note for note in fits[1].notes)
-    for estimator in (pn.ife, pn.ipc):
-        with pytest.raises(pn.PanelError, match=r"treated.*spare factor"):
-            estimator("y ~ treated + x1 + x2", panel.with_frame(frame))
+    assert "low-rank" in [note.code for note in fits[1].notes]
+
+
+def test_a_trend_is_estimated_although_some_starts_absorb_it(panel):
+    trending = panel.with_frame(panel.frame.eval("y = y + 0.5 * time"))
+    fit = pn.ipc("y ~ x1 + x2 + time", trending, effects="unit", cov="cluster")
+    assert abs(fit.params["time"] - 0.5) < 3 * fit.std_errors["time"] < 0.1
+    assert np.isfinite(pn.ipc("y ~ x1 + time", panel).params).all()
 
 
 def test_ipc_has_the_papers_covariance_and_notes_a_lag():
@@ -255,7 +259,6 @@ def test_crc_tests_take_holes_and_a_constant():
         ),
         (lambda p: pn.ipc(STATIC, p, max_factors=24), "max_factors=24"),
         (lambda p: pn.ipc(STATIC, p, max_factors="auto"), "max_factors"),
-        (lambda p: pn.ipc("y ~ x1 + time", p), "time is absorbed by the factors"),
         (lambda p: pn.ipc(STATIC, p, group_rule="ratio"), "group_rule"),
         (lambda p: pn.crc_test(pn.mg(STATIC, p)), "fe or ife"),
         (lambda p: pn.crc_test(pn.fe("y ~ L(y) + x1", p)), "lagged outcome"),

@@ -254,8 +254,7 @@ def test_a_generous_count_has_a_spare_factor(name, holes):
     assert min(fit.factor_counts.values()) >= 2
     assert fit.converged is not False
     assert "missed-factors" not in [note.code for note in fit.notes]
-    usual = ESTIMATORS[name](DYNAMIC, one_factor(40, holes), effects="twoway")
-    assert ((fit.params - usual.params).abs() < 2 * usual.std_errors).all()
+    assert (np.abs(fit.params - [0.4, 1, 0.5]) < 3 * fit.std_errors).all()
 
 
 def test_a_generous_count_is_one_more_than_the_ratio_and_the_edge_rule(panel):

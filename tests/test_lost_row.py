@@ -30,7 +30,7 @@ VALUES = {
     "trend": [1],
 }
 # Options that only mean something beside another.
-NEEDS = {"pooled-variance": {"correction": "analytic"}}
+NEEDS = {"pooled-variance": {"correction": "analytic"}, "debias_averages": {"cov": "leave-out"}}
 
 
 def settings(name):
@@ -40,7 +40,7 @@ def settings(name):
     found = [{}]
     for option, default in defaults.items():
         if isinstance(default, bool):
-            found.append({option: not default})
+            found.append({option: not default} | NEEDS.get(option, {}))
             others = [one for one in choices.get("effects", []) if one != defaults["effects"]]
             found += [{option: not default, "effects": effects} for effects in others]
             continue

@@ -104,7 +104,9 @@ def test_collinear_instruments(estimator, panel):
 def test_an_instrument_that_is_common_to_all_units(estimator, panel):
     apart = ["x1", pn.Instruments("sin(time)", lags=0, factors=0)]
     fit = partial(estimator, "y ~ x1 + sin(time)", panel, effects="unit")
-    follow(fit, {}, ("a set with lags=0 and factors=0", {"instruments": apart}))
+    together = {"instruments": ["x1", "sin(time)"]}
+    follow(fit, together, ("a set with lags=0 and factors=0", {"instruments": apart}))
+    np.testing.assert_allclose(fit().params, fit(instruments=apart).params)
 
 
 def test_an_instrument_that_is_all_factor(panel):

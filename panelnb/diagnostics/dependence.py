@@ -230,7 +230,7 @@ def _correlation_test(
     pval = float(2 * special.ndtr(-abs(stat)))
     return HypothesisTest(KINDS[kind], null, stat, None, pval, tuple(notes))
 
-# %% ../../nbs/diagnostics/dependence.ipynb #91c0e93f
+# %% ../../nbs/diagnostics/dependence.ipynb #40dd9403
 def cd_test(
     source: Source,
     panel: Source | None = None,
@@ -291,7 +291,7 @@ def cd_test(
     >>> cigarettes = pn.datasets.load("cigarettes")
     >>> pn.cd_test("D(log(sales))", cigarettes).pval < 0.001
     True
-    >>> fit = pn.fe("log(sales) ~ log(price/cpi) + log(ndi/cpi)", cigarettes)
+    >>> fit = pn.fe("log(gsp) ~ log(pc) + log(emp)", pn.datasets.load("production"))
     >>> pn.cd_test(fit, kind="eigenvalue").pval < 0.001
     True
     """

@@ -50,7 +50,7 @@ def delta(d: Array, k: Array, room: Array, adjusted: bool = True) -> float:
     variances = 2 * k * ((room - k) / (room + 2) if adjusted else 1)
     return float(np.sum(d - k) / np.sqrt(variances.sum()))
 
-# %% ../../nbs/diagnostics/slope_homogeneity.ipynb #7d2a95d8
+# %% ../../nbs/diagnostics/slope_homogeneity.ipynb #e9f8cadc
 def _variables(sample: Sample) -> Array:
     return sample.data[[0, *range(1 + sample.constant, 1 + len(sample.names))]]
 
@@ -134,7 +134,7 @@ def _off_averages(sample: Sample, lags: int, basis: pd.DataFrame | None) -> Slop
     swept[:, present[:, None] & kept] = projected.data.reshape(len(data), -1)
     room = np.zeros(len(mask), dtype=int)
     room[present] = projected.room
-    common = np.zeros((len(kept), projected.basis.shape[1]))
+    common = np.zeros((mask.shape[1], projected.basis.shape[1]))
     common[kept] = projected.basis
     return SlopeData(levels, swept, mask & kept, sample.positions, room, common)
 

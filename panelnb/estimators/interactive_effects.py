@@ -219,12 +219,18 @@ def alternating_step(data: Array, beta: Array, count: int) -> Array:
     here = Decomposition(data, beta, count)
     return beta + _solve(here.alternating_curvature(), here.g)
 
-# %% ../../nbs/estimators/interactive_effects.ipynb #5dc828f1
+# %% ../../nbs/estimators/interactive_effects.ipynb #8efc880a
 MOST_PUSHED = 8  # with more regressors, only the whole vector is pushed
 
 
 def _least_squares(gram: Array) -> Array:
     return _solve(gram[1:, 1:], gram[1:, 0])
+
+
+def _start_from(projected: Array, gram: Array) -> Array:
+    """Least squares, with zero slopes for regressors of which the projection left only rounding."""
+    left = projected.diagonal() > 1e-14 * gram.diagonal()
+    return _least_squares(projected * np.outer(left, left))
 
 
 def starting_values(data: Array, count: int, gram: Array | None = None) -> list[Array]:
@@ -242,7 +248,8 @@ def starting_values(data: Array, count: int, gram: Array | None = None) -> list[
         gram - effects,
         gram - cross(on_factors, on_factors) / T,
     ]
-    starts, sizes = list(map(_least_squares, versions)), np.sqrt(gram.diagonal())
+    starts = [_start_from(version, gram) for version in versions]
+    sizes = np.sqrt(gram.diagonal())
     pushes = (
         np.diag(2 * sizes[0] / sizes[1:]) if len(data) - 1 <= MOST_PUSHED else 2 * starts[0][None]
     )

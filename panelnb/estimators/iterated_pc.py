@@ -6,7 +6,7 @@
 __all__ = ['select_groups', 'IPCFit', 'final_step', 'groups_at', 'ipc_covariance', 'trend_gaps', 'IPCSteps', 'estimate_ipc',
            'ipc']
 
-# %% ../../nbs/estimators/iterated_pc.ipynb #620539ea
+# %% ../../nbs/estimators/iterated_pc.ipynb #962c03b4
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -34,7 +34,7 @@ from panelnb.estimators.interactive_effects import (
 from .unbalanced import decompose
 from ..fitting.advice import ceiling_notes
 from ..fitting.assembly import assemble
-from ..fitting.counting import Counted, fitted_rule, rival_findings
+from ..fitting.counting import FITTING_A_RIVAL, Counted, fitted_rule, rival_findings
 from ..fitting.declaration import Allows, estimator
 from panelnb.fitting.findings import (
     Findings,
@@ -153,7 +153,7 @@ def trend_gaps(eigenvalues: Array, groups: Sequence[int], T: int) -> pd.Series:
     names = [f"group {g} over group {g + 1}" for g in range(1, len(groups))]
     return pd.Series(-np.diff(np.log(sizes)) / np.log(T), names, name="trend gap")
 
-# %% ../../nbs/estimators/iterated_pc.ipynb #9d26b466
+# %% ../../nbs/estimators/iterated_pc.ipynb #c528b112
 @dataclass(frozen=True)
 class IPCSteps:
     """The first estimate, the groups with their rounds and eigenvalues, and the final step."""
@@ -220,8 +220,12 @@ def _origin_notes(
     search = Search(steps.first.best.beta, max_steps)
     upwards = steps.first.count < max_factors
 
-    def refit(shift: Array, effects: str) -> Array:
-        data = sample.data + np.append(0, shift)[:, None, None] * sample.mask
+    def shifted(shift: Array) -> Array:
+        data = np.append(0, shift)[:, None, None] * sample.mask
+        data += sample.data
+        return data
+
+    def refit(data: Array, effects: str) -> Array:
         grids = Grids(replace(sample, data=data), effects, name="other origins")
         try:
             return estimate_ipc(max_factors, rule, search, upwards, False, grids).params
@@ -232,9 +236,9 @@ def _origin_notes(
     moved = partial(origin_notes, sample.names, steps.final.beta, covariance=covariance)
     # A logged variable's origin is arbitrary. Another's is a concern only if the remedy matters.
     logged = any(variable.expression.operation == "log" for variable in sample.regressors)
-    if not logged and not moved([refit(0 * means, "unit")]):
+    if not logged and not moved([refit(sample.data, "unit")]):
         return []
-    return moved([refit(-means, "none"), refit(2 * means, "none")])
+    return moved([refit(shifted(-means), "none"), refit(shifted(2 * means), "none")])
 
 
 def _findings(
@@ -274,7 +278,7 @@ def _findings(
     findings += Findings(facts={"Correction": "hybrid jackknife" if jackknife else "none"})
     return with_holes(findings, grids.cells)
 
-# %% ../../nbs/estimators/iterated_pc.ipynb #466e1534
+# %% ../../nbs/estimators/iterated_pc.ipynb #e335955e
 @estimator(
     label="IPC",
     title="Iterated principal components",
@@ -369,7 +373,7 @@ def ipc(
     )
 
     notes = ceiling_notes(rule, count, "the residuals") if steps.rounds is None else []
-    if effects == "none" and most:
+    if effects == "none" and most and not FITTING_A_RIVAL.get():
         notes += _origin_notes(steps, most, group_rule, max_steps, covariance.matrix)
     notes += low_rank_notes(low_rank, counted=True)
     if jackknife and not inference.resamples:

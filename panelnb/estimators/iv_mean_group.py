@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['current_factors', 'first_stage_fits', 'unit_iv', 'median_strength', 'UnitIV', 'estimate_units', 'ivmg']
 
-# %% ../../nbs/estimators/iv_mean_group.ipynb #0d156190
+# %% ../../nbs/estimators/iv_mean_group.ipynb #56194096
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass
@@ -48,6 +48,7 @@ from panelnb.fitting.iv_findings import (
     counted_instruments,
     instrument_findings,
     instrumented,
+    standardising_notes,
     strength_findings,
 )
 from ..fitting.options import FOUR, Effects, Factors, Unidentified
@@ -99,7 +100,7 @@ def median_strength(W: Array, fitted: Array, ranks: Array, room: Array | int) ->
     with warnings.catch_warnings(action="ignore"):  # a coefficient that no unit identifies
         return {name: np.nanmedian(values, axis=0) for name, values in columns.items()}
 
-# %% ../../nbs/estimators/iv_mean_group.ipynb #6404a366
+# %% ../../nbs/estimators/iv_mean_group.ipynb #b220bdc8
 @dataclass(frozen=True)
 class UnitIV:
     """The units' fits, the arrays and factors behind them, and their median strength."""
@@ -140,6 +141,7 @@ def _findings(model: Model, problem: IVProblem, fit: UnitIV) -> Findings:
     first_stage = pd.DataFrame(fit.strength, sample.names)[sample.constant :]
     errors = arrays.y - np.einsum("ij,jit->it", np.nan_to_num(fit.fits.estimates), arrays.W)
     findings = instrument_findings(model, problem, arrays)
+    findings += Findings(notes=standardising_notes(problem, arrays))
     findings += strength_findings(first_stage, instrumented(problem), "median unit's F")
     findings += rival_findings(counted_instruments(problem, arrays), sample, problem.effects)
     findings += Findings.of_fit(

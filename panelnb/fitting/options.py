@@ -136,7 +136,7 @@ _MODEL = {
     ),
 }
 
-# %% ../../nbs/fitting/options.ipynb #b6cf0884
+# %% ../../nbs/fitting/options.ipynb #f9817646
 _FACTORS = {
     "factors_x": _factor_count("the instruments", "Instr. factors"),
     "factors_u": _factor_count("the error", "Error factors"),
@@ -151,8 +151,9 @@ _FACTORS = {
     "allow_zero_factors": Option("bool", "Whether a rule may choose no factors.", check_flag),
     "standardize": Option(
         "bool",
-        "Whether to scale each instrument within each period before its factors are estimated. "
-        "Use it when the instruments are measured in very different units.",
+        "Whether to scale each instrument within each period before its factors are estimated, as "
+        "Stata's xtivdfreg can. That distorts the factors and can bias `ivmg`, so it is safer to "
+        "rescale a variable that is measured in large units.",
         check_flag,
         Control("Standardise instruments"),
     ),
