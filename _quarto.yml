@@ -60,6 +60,8 @@ website:
         contents:
           - nbs/data/panel.ipynb
           - nbs/data/calendar.ipynb
+          - nbs/data/period_labels.ipynb
+          - nbs/data/row_keys.ipynb
           - nbs/data/files.ipynb
           - nbs/data/formulas.ipynb
           - nbs/data/expressions.ipynb

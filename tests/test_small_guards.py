@@ -95,7 +95,7 @@ def test_fiscal_years_are_told_to_share_a_calendar(panel):
     parts = {"year": 1990 + panel.frame.time, "month": 1 + panel.frame.unit % 12, "day": 28}
     frame = panel.frame.assign(date=pd.to_datetime(pd.DataFrame(parts)))
     with pytest.raises(pn.PanelError, match=r"step of 1 month, .*such as the year"):
-        pn.fe("y ~ L(y)", pn.Panel(frame, "unit", "date"))
+        pn.fe("y ~ L(y)", pn.Panel(frame, "unit", "date", step=1))
     yearly = pn.Panel(frame.assign(year=frame.date.dt.year), "unit", "year")
     assert pn.fe("y ~ L(y)", yearly).nobs == 40 * 23
 

@@ -5,38 +5,28 @@
 # %% auto #0
 __all__ = ['MAX_CELLS', 'in_any_case', 'Panel', 'period_span', 'look_alikes', 'as_panel']
 
-# %% ../../nbs/data/panel.ipynb #41f829aa
+# %% ../../nbs/data/panel.ipynb #9a4fbf46
 import unicodedata
-from collections.abc import Hashable, Iterable
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from ..base.arrays import Array, Codes
+from ..base.arrays import Array
 from ..base.errors import PanelError
-from ..base.wording import counted, listed, suggestion
-from .calendar import Calendar, factorize, read_calendar
+from ..base.wording import counted, listed
+from .calendar import Step, factorize, read_calendar
 from .figures import plot_coverage, plot_series
+from .row_keys import check_unique, long_frame, named_column
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# %% ../../nbs/data/panel.ipynb #0f9daca3
+# %% ../../nbs/data/panel.ipynb #0c55acf9
 MAX_CELLS = 50_000_000
-
-
-def _column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
-    if not isinstance(name, Hashable) or name not in frame.columns:
-        raise PanelError(
-            f"There is no column {name!r}.{suggestion(name, frame.columns)} "
-            f"The columns are {listed(frame.columns, most=20)}."
-        )
-    column = frame[name]
-    if isinstance(column, pd.DataFrame):
-        raise PanelError(f"Several columns are called {name!r}. Rename or drop all but one.")
-    return column
 
 
 def in_any_case(name: str, known: Iterable[str]) -> str:
@@ -44,58 +34,7 @@ def in_any_case(name: str, known: Iterable[str]) -> str:
     same = [other for other in known if str(other).casefold() == str(name).casefold()]
     return same[0] if len(same) == 1 else name
 
-
-def _long_frame(
-    frame: pd.DataFrame, unit: str | None, time: str | None
-) -> tuple[pd.DataFrame, str, str]:
-    """A copy of the frame with its unit and time as columns, and their names."""
-    if not isinstance(frame, pd.DataFrame) and hasattr(frame, "to_pandas"):
-        frame = frame.to_pandas()  # Polars and Arrow
-    if not isinstance(frame, pd.DataFrame):
-        raise PanelError(
-            f"A panel is made from a pandas, Polars or Arrow table, not {type(frame).__name__}."
-        )
-    if unit is None and time is None and frame.index.nlevels == 2:
-        unit, time = frame.index.names[0] or "unit", frame.index.names[1] or "time"
-        frame = frame.rename_axis([unit, time]).drop(columns=[unit, time], errors="ignore")
-    named = isinstance(unit, Hashable) and isinstance(time, Hashable)
-    if unit is None or time is None or not named or unit == time:
-        raise PanelError(
-            "A panel needs the names of a unit column and of a time column. Write "
-            "Panel(frame, unit=..., time=...), or give the frame a (unit, time) MultiIndex."
-        )
-    levels = [key for key in (unit, time) if key in frame.index.names and key not in frame]
-    frame = (frame.reset_index(levels) if levels else frame).copy()
-    if frame.empty:
-        raise PanelError("The data have no rows.")
-    for key in (unit, time):
-        if (column := _column(frame, key)).hasnans:
-            blank = column.isna()
-            raise PanelError(
-                f"Every row needs a value of {key!r}, but it is missing in "
-                f"{counted(blank.sum(), 'row')} ({listed(frame.index[blank], most=3)}). "
-                "Fill in or drop those rows."
-            )
-    return frame.reset_index(drop=True), unit, time
-
-
-def _check_unique(unit: pd.Series, time: pd.Series, cells: Codes) -> None:
-    seen = np.zeros(cells.max() + 1, dtype=bool)
-    seen[cells] = True
-    if seen.sum() < len(cells):
-        cells = np.unique(cells, return_inverse=True)[1]
-        copies = np.bincount(cells)
-        row = int(np.argmax(copies[cells] > 1))
-        times, others = copies[cells[row]], int((copies > 1).sum()) - 1
-        raise PanelError(
-            f"{unit.name} and {time.name} must identify a row, but "
-            f"({unit.iat[row]}, {time.iat[row]}) appears "
-            + ("twice" if times == 2 else f"{times} times")
-            + (f", and {counted(others, 'other pair')} too" if others else "")
-            + ". Drop or average the duplicates."
-        )
-
-# %% ../../nbs/data/panel.ipynb #7313070e
+# %% ../../nbs/data/panel.ipynb #7b1522da
 class Panel:
     """A long data frame with its units and calendar.
 
@@ -110,12 +49,15 @@ class Panel:
     unit : str, optional
         The column that names the unit. Leave out both `unit` and `time` if the frame has a
         (unit, time) MultiIndex.
-    time : str, optional
+    time : str or list of str, optional
         The column that names the period: whole numbers, dates, pandas periods, or text such as
-        "2001Q3" and "Nov 2001".
-    step : int, optional
+        "2001Q3" and "Nov 2001". Columns such as ["year", "quarter"] are joined in a new one.
+    step : int or "observed", optional
         The length of one lag: in the time column's own numbers, or in months or days for dates.
-        By default, the longest step that fits all the periods.
+        By default, the longest step that fits all the periods. "observed" makes the periods that
+        occur consecutive, as trading days are.
+    date_format : str, optional
+        The form of dates that are written as text or numbers, such as "%d/%m/%Y".
 
     Attributes
     ----------
@@ -134,7 +76,7 @@ class Panel:
     calendar : Calendar
         The periods with their `step`, and the number of `gaps` that no unit has.
     notes : list of str
-        What `read_panel` guessed or skipped in the file.
+        What was guessed about the calendar, and what `read_panel` guessed or skipped.
     any_case : bool
         Whether a column's name matches in any letter case, which it does after `read_panel`.
 
@@ -161,20 +103,32 @@ class Panel:
     Columns: firm, year and sales
     """
 
+    # Panels that were pickled without these still open.
+    _date_format: str | None = None
+    _unreadable: Mapping[str, str] = {}  # why the reader could not read a column
+
     def __init__(
         self,
         frame: pd.DataFrame,
         unit: str | None = None,
-        time: str | None = None,
+        time: str | Sequence[str] | None = None,
         *,
-        step: int | None = None,
+        step: Step = None,
+        date_format: str | None = None,
     ) -> None:
-        self.frame, self.unit, self.time = _long_frame(frame, unit, time)
-        self._step, self.notes, self.any_case = step, list[str](), False
-        self._keys = {key: self.frame[key].copy() for key in (self.unit, self.time)}
-        unit_codes, units = factorize(self._keys[self.unit], sort=True)
+        self.frame, self.unit, self.time = long_frame(frame, unit, time)
+        self._step = step
+        self._date_format = date_format
+        self.any_case = False
+        unit_codes, units = factorize(self.frame[self.unit], sort=True)
         self.units: pd.Index = units.rename(self.unit)
-        self.calendar, period_codes = read_calendar(self._keys[self.time], step)
+        times = self.frame[self.time]
+        self.calendar, period_codes = read_calendar(times, step, date_format, unit_codes)
+        self.notes = list(self.calendar.notes)
+        if self.calendar.joins_dates:
+            self.frame[f"{self.time}_as_given"] = times
+            self.frame[self.time] = self.calendar.periods.take(period_codes)
+        self._keys = {key: self.frame[key].copy() for key in (self.unit, self.time)}
         self.periods: pd.Index = self.calendar.periods
         self.shape = (len(self.units), len(self.periods))
         if self.shape[0] * self.shape[1] > MAX_CELLS:
@@ -186,7 +140,7 @@ class Panel:
         self._cells = unit_codes * self.shape[1] + period_codes
         rising = bool((self._cells[1:] > self._cells[:-1]).all())
         if not rising:
-            _check_unique(self._keys[self.unit], self._keys[self.time], self._cells)
+            check_unique(self.frame, self.unit, self.time, self._cells)
         self._is_grid = rising and self.balanced
 
     @cached_property
@@ -225,7 +179,10 @@ class Panel:
         """
         if self.any_case and name not in self.frame:
             name = in_any_case(name, self.frame.columns)
-        return _column(self.frame, name)
+        column = named_column(self.frame, name)
+        if name in self._unreadable and column.dtype.kind == "O":
+            raise PanelError(self._unreadable[name])
+        return column
 
     def scatter(self, values: Array) -> Array:
         """Lay out one value for each row of the frame as a unit-by-period grid.
@@ -326,12 +283,17 @@ class Panel:
         >>> panel.with_frame(panel.frame.query("year >= 80")).shape
         (46, 13)
         """
-        panel = Panel(frame, self.unit, self.time, step=self._step)
-        panel.notes, panel.any_case = list(self.notes), self.any_case
+        panel = Panel(frame, self.unit, self.time, step=self._step, date_format=self._date_format)
+        panel.any_case = self.any_case
+        panel._unreadable = self._unreadable
         places = self.periods.get_indexer(panel.periods)
         if (places >= 0).all():
             positions = self.calendar.positions[places]
-            panel.calendar = Calendar(panel.periods, positions - positions[0], self.calendar.step)
+            panel.calendar = replace(
+                self.calendar, periods=panel.periods, positions=positions - positions[0]
+            )
+        kept = [note for note in self.notes if note not in self.calendar.notes]
+        panel.notes = [*kept, *panel.calendar.notes]
         return panel
 
     def plot_coverage(self) -> "Figure":
@@ -420,7 +382,7 @@ class Panel:
             + "".join(f"\n{note}" for note in self.notes)
         )
 
-# %% ../../nbs/data/panel.ipynb #2b9c9907
+# %% ../../nbs/data/panel.ipynb #2059adcb
 def period_span(periods: pd.Index) -> str:
     """The first and last period, as a phrase."""
     first, last = periods[[0, -1]].astype(str).str.removesuffix(".0")
@@ -446,7 +408,8 @@ def _numbers(panel: Panel, name: str) -> Array:
             f"The column {name!r} must hold finite numbers, but does not in "
             f"{counted(wrong.sum(), 'row')}. The first is {str(column.iat[row])!r}, at "
             f"{panel.unit} {panel.frame[panel.unit].iat[row]}, "
-            f"{panel.time} {panel.frame[panel.time].iat[row]}. Correct it or mark it as missing."
+            f"{panel.time} {panel.frame[panel.time].iat[row]}. Correct it or mark it as missing, "
+            "which read_panel does with missing=[...]."
         )
     return values
 

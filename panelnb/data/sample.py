@@ -202,7 +202,7 @@ def _block(array: np.ndarray, units: Mask | np.bool, periods: Mask | np.bool) ->
     array = array if units.all() else array[..., as_index(np.flatnonzero(units)), :]
     return array if periods.all() else array[..., as_index(np.flatnonzero(periods))]
 
-# %% ../../nbs/data/sample.ipynb #c002b870
+# %% ../../nbs/data/sample.ipynb #8bf61c91
 def _absorbed_codes(panel: Panel, category: str) -> Array:
     """Category numbers for "region", or for a combination such as "region:year"."""
     names = [category] if category in panel.frame else str(category).split(":")
@@ -237,7 +237,10 @@ def calendar_fault(panel: Panel) -> str:
     )
     if 3 * in_turn.sum() >= 2 * later_rows:
         numbers = f"panel.periods.get_indexer(frame[{panel.time!r}])"
-        return f"{fault}. If the gaps are not real, make a panel whose time is {numbers}"
+        return (
+            f"{fault}. If the gaps are not real, give the panel step='observed', or make one "
+            f"whose time is {numbers}"
+        )
     return (
         f"{fault}. If the units are observed on different dates, use a coarser time column that "
         "they share, such as the year"

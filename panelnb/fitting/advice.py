@@ -61,7 +61,7 @@ def stability_notes(sample: Sample, params: Array) -> list[Note]:
     text = "The estimated dynamics are not stable, which the method's theory rules out."
     return [Note("unstable", text)]
 
-# %% ../../nbs/fitting/advice.ipynb #cbe900d5
+# %% ../../nbs/fitting/advice.ipynb #0035b321
 FEW_UNITS = 20
 
 
@@ -99,7 +99,8 @@ def calendar_notes(sample: Sample) -> list[Note]:
         return []
     text = (
         f"With a step of {sample.step}, the calendar has {counted(skipped, 'period')} without "
-        "observations, and no lag crosses them. If they are not real gaps, number the periods."
+        "observations, and no lag crosses them. If they are not real gaps, give the panel "
+        "step='observed'."
     )
     return [Note("calendar-gaps", text)]
 
