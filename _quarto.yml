@@ -56,6 +56,7 @@ website:
           - nbs/apps/replicate.ipynb
           - nbs/apps/course.ipynb
           - nbs/apps/cli.ipynb
+          - nbs/apps/describe.ipynb
       - section: Data
         contents:
           - nbs/data/panel.ipynb
@@ -73,7 +74,23 @@ website:
           - nbs/data/catalogue.ipynb
           - nbs/data/figures.ipynb
           - nbs/data/temperature.ipynb
-          - nbs/data/text_tables.ipynb
+      - section: Reading files
+        contents:
+          - nbs/data/reading/request.ipynb
+          - nbs/data/reading/sources.ipynb
+          - nbs/data/reading/text.ipynb
+          - nbs/data/reading/large_text.ipynb
+          - nbs/data/reading/workbooks.ipynb
+          - nbs/data/reading/typed_files.ipynb
+          - nbs/data/reading/r_files.ipynb
+          - nbs/data/reading/layout.ipynb
+          - nbs/data/reading/headers.ipynb
+          - nbs/data/reading/eurostat.ipynb
+          - nbs/data/reading/selection.ipynb
+          - nbs/data/reading/shapes.ipynb
+          - nbs/data/reading/aggregates.ipynb
+          - nbs/data/reading/numbers.ipynb
+          - nbs/data/reading/columns.ipynb
       - section: Results
         contents:
           - nbs/results/result.ipynb

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MARK', 'with_outcome', 'Batch', 'report_batch']
 
-# %% ../../nbs/apps/batch.ipynb #21828b71
+# %% ../../nbs/apps/batch.ipynb #411d6de0
 import html
 import itertools
 import re
@@ -16,7 +16,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from .analysis import CIGARETTE_DEMAND, READING, check_options, load_data
+from .analysis import CIGARETTE_DEMAND, check_options, load_data, reading_options
 from .report import report
 from panelnb.apps.templates import (
     check_parameters,
@@ -30,7 +30,7 @@ from ..base.errors import PanelError
 from ..base.wording import counted, listed
 from ..data.formulas import parse_formula
 
-# %% ../../nbs/apps/batch.ipynb #f21f98bb
+# %% ../../nbs/apps/batch.ipynb #5c335ac6
 MARK = "<!-- panelnb batch -->"
 
 
@@ -77,14 +77,10 @@ def _jobs(
         )
         if by is not None:
             try:
-                column = load_data(
-                    file,
-                    p["unit"],
-                    p["time"],
-                    p["formula"],
-                    "cigarettes",
-                    **{k: p[k] for k in READING},
-                )[1].column(by)
+                _, panel = load_data(
+                    file, p["unit"], p["time"], p["formula"], "cigarettes", **reading_options(p)
+                )
+                column = panel.column(by)
             except (PanelError, OSError) as error:
                 yield name, str(error)
                 continue
@@ -128,7 +124,7 @@ def _write_index(batch: Batch, labels: Sequence[str], notes: Sequence[str]) -> N
     )
     write_files({batch.index: page_of("Reports", body)})
 
-# %% ../../nbs/apps/batch.ipynb #b4da42e3
+# %% ../../nbs/apps/batch.ipynb #5cbfba89
 def report_batch(
     files: str | Path | Sequence[str | Path] | None = None,
     *,
@@ -145,7 +141,7 @@ def report_batch(
     Parameters
     ----------
     files : str, Path or list of them, optional
-        Text, Excel, Stata, Parquet or R files, which need the options `unit`, `time` and
+        Files that `read_panel` can read, which need the options `unit`, `time` and
         `formula`. Without any, the reports are on the bundled cigarette panel.
     outcomes : list of str, optional
         Terms that take the place of the formula's outcome in turn, in its lags too.
@@ -159,7 +155,8 @@ def report_batch(
         `where` selects rows. `estimators`, `sensitivity` and `stress_test` choose what is run.
         `effects`, `instruments`, `instrument_lags`, `average_lags`, `factors_x`, `factors_u`,
         `max_factors` and `standardize` go to the estimators that take them. `step`, `encoding`,
-        `decimal`, `sheet` and `variable` describe the files.
+        `decimal`, `sheet`, `variable`, `value`, `select`, `missing` and `date_format` describe
+        the files.
 
     Returns
     -------

@@ -14,12 +14,16 @@ from importlib.machinery import ModuleSpec, PathFinder
 from types import ModuleType
 from typing import Any
 
-# %% ../../nbs/apps/released.ipynb #c0eb6239
+# %% ../../nbs/apps/released.ipynb #96cde5d5
 MOVED = [
     ("data.errors", "base.errors", "PanelError UnknownOptionError refused"),
     ("data.errors", "base.wording", "counted listed suggestion"),
     ("data.errors", "base.checks", "FACTOR_RULES check_choice check_count check_factors"),
     ("data.errors", "base.checks", "check_flag check_level"),
+    ("data.files", "data.reading.sources", "ENDINGS"),
+    ("data.text_tables", "data.reading.numbers", "MISSING NUMBER"),
+    ("data.text_tables", "data.reading.shapes", "SERIES_COLUMNS"),
+    ("data.text_tables", "apps.retired", "PERIOD_HEADER read_rows lengthen"),
     ("data.calendar", "base.arrays", "Array Mask Codes"),
     ("data.sample", "base.arrays", "as_index"),
     ("data.sample", "data.stored_lags", "STORED_LAGS_SOUGHT same_series stored_lag"),

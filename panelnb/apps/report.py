@@ -5,20 +5,22 @@
 # %% auto #0
 __all__ = ['report']
 
-# %% ../../nbs/apps/report.ipynb #55b9be23
+# %% ../../nbs/apps/report.ipynb #d1bac27f
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from .analysis import plan
 from .templates import check_output, run_template
 from ..base.checks import as_list
+from ..data.calendar import Step
+from ..data.reading.request import Missing, Names
 
-# %% ../../nbs/apps/report.ipynb #21cb968b
+# %% ../../nbs/apps/report.ipynb #eb5720d5
 def report(
     file: str | Path | None = None,
     *,
     unit: str | None = None,
-    time: str | None = None,
+    time: Names | None = None,
     formula: str | None = None,
     output: str | Path = "report.html",
     title: str | None = None,
@@ -34,11 +36,15 @@ def report(
     factors_u: int | str = "auto",
     max_factors: int | None = None,
     standardize: bool = False,
-    step: int | None = None,
+    step: Step = None,
     encoding: str | None = None,
     decimal: str | None = None,
-    sheet: str | int = 0,
-    variable: str | None = None,
+    sheet: str | int | None = None,
+    variable: Names | None = None,
+    value: str | None = None,
+    select: Mapping[str, object] | None = None,
+    missing: Missing | None = None,
+    date_format: str | None = None,
 ) -> Path:
     """Write a self-contained HTML report on a panel, with its notebook and its tables.
 
@@ -49,12 +55,12 @@ def report(
     Parameters
     ----------
     file : str or Path, optional
-        A text, Excel, Stata, Parquet or R file, which needs `unit`, `time` and `formula`.
+        A file that `read_panel` can read, which needs `unit`, `time` and `formula`.
         Without one, the report is on the bundled cigarette panel.
     unit : str, optional
         The file's column that names the unit.
-    time : str, optional
-        The file's column that names the period.
+    time : str or list of str, optional
+        The file's column that names the period, or columns such as ["year", "quarter"].
     formula : str, optional
         The model, such as "y ~ L(y) + x1 + log(x2)", where `L` is the lag. Without a file, the
         default is a dynamic model of the demand for cigarettes.
@@ -94,20 +100,32 @@ def report(
         the periods in a short panel, and 6 for the rule "generous".
     standardize : bool, default False
         Whether to scale the instruments within each period before their factors are estimated.
-    step : int, optional
+    step : int or "observed", optional
         The length of one lag: in the time column's own numbers, or in months or days for dates.
-        By default, the longest step that fits all the periods.
+        By default, the longest step that fits all the periods. "observed" makes the periods that
+        occur consecutive, as trading days are.
     encoding : str, optional
         The encoding of a text file, such as "cp1251". By default UTF-8, UTF-16 and UTF-32 are
         recognised, and anything else is read as cp1252, with a note.
     decimal : {".", ","}, optional
-        The decimal mark of numbers written as text. It is needed only if every value can be read
-        both ways.
-    sheet : str or int, default 0
-        The sheet of a workbook, by its name or by its position from 0.
-    variable : str, optional
-        In a wide file with several series for each unit, the column that names each row's series.
-        The columns "Indicator Name" and "Series Name" are found without it.
+        The decimal mark of numbers written as text, if the file does not settle it.
+    sheet : str or int, optional
+        The name, or the position from 0, of a sheet, an R data frame, a file in an archive or one
+        of several tables in a text. By default, the one that has the unit and the time.
+    variable : str or list of str, optional
+        The column that names each row's series, if a file has several. Each series becomes a
+        column. "Indicator Name" and "Series Name" are found without it.
+    value : str, optional
+        The column that holds the values of those series; "Value" and "OBS_VALUE" are found
+        without it. In a wide file of one series, the name to give it in place of "value".
+    select : dict, optional
+        Keep only the rows in which these columns have these values, such as {"sex": "Total",
+        "age": ["15-24", "25-54"]}. {"aggregate": False} drops groups of countries.
+    missing : list or dict, optional
+        Marks of a missing value beyond the usual ones, such as ["x", -99]. A dict gives the only
+        marks of the columns that it names, so {"region": []} keeps the region "NA".
+    date_format : str, optional
+        The form of dates that are written as text or numbers, such as "%d/%m/%Y".
 
     Returns
     -------
@@ -133,7 +151,7 @@ def report(
     ...     sorted(path.name for path in page.parent.iterdir())
     ['demand.html', 'demand.ipynb', 'demand_tables']
     """
-    parameters = {name: as_list(value) for name, value in locals().items() if name != "output"}
+    parameters = {name: as_list(given) for name, given in locals().items() if name != "output"}
     check_output(output)
     analysis = plan(parameters)
     parameters["file"] = None if file is None else analysis.source.resolve()

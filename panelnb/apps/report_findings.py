@@ -147,7 +147,7 @@ def cautions(report: ReportFits) -> list[str]:
         )
     return found
 
-# %% ../../nbs/apps/report_findings.ipynb #d3b22d78
+# %% ../../nbs/apps/report_findings.ipynb #b9c232fe
 def show_title(report: ReportFits) -> None:
     """Show the title and the model, and warn the caller of each estimator that failed."""
     failed = report.not_fitted.items()
@@ -190,5 +190,9 @@ def show_settings(report: ReportFits) -> None:
     """Show what is needed to repeat the report."""
     panel = report.analysis.panel
     given = {name: value for name, value in report.parameters.items() if name != "file"}
-    used = {"unit": panel.unit, "time": panel.time, "formula": report.sample.formula}
+    used = {
+        "unit": panel.unit,
+        "time": given["time"] or panel.time,
+        "formula": report.sample.formula,
+    }
     show_provenance(given | used, report.analysis.source)

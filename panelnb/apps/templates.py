@@ -6,14 +6,14 @@
 __all__ = ['PAGE', 'execute', 'default_parameters', 'check_parameters', 'page_of', 'render', 'check_output', 'write_files',
            'read_record', 'run_template']
 
-# %% ../../nbs/apps/templates.ipynb #03c4217f
+# %% ../../nbs/apps/templates.ipynb #405c186c
 import ast
 import json
 import os
 import re
 import sys
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -23,9 +23,11 @@ from ..base.errors import PanelError
 from ..base.wording import listed
 from ..data.datasets import shipped_file
 
-# %% ../../nbs/apps/templates.ipynb #b37d098e
+# %% ../../nbs/apps/templates.ipynb #b69b875b
 def _plain(value: object) -> Any:
-    """A NumPy number or a path as the plain value that papermill can write."""
+    """A NumPy number, a collection or a path as the plain value that papermill can write."""
+    if isinstance(value, Collection):
+        return dict(value) if isinstance(value, Mapping) else list(value)
     return value.item() if isinstance(value, np.generic) else str(value)
 
 
@@ -73,7 +75,13 @@ def default_parameters(name: str) -> dict[str, Any]:
     (cell,) = (cell for cell in cells if "parameters" in cell["metadata"].get("tags", []))
     lines = ast.parse("".join(cell["source"])).body
     assignments = (line for line in lines if isinstance(line, ast.Assign))
-    return {ast.unparse(line.targets[0]): ast.literal_eval(line.value) for line in assignments}
+    defaults = {ast.unparse(line.targets[0]): ast.literal_eval(line.value) for line in assignments}
+    # A report's notebook looks up each of these names among its own variables. One that an
+    # earlier release wrote has no variable for a later option, and must still run.
+    variables = sys._getframe(1).f_globals
+    if name == "own_data" and variables.keys() >= {"file", "formula", "sheet", "instrument_lags"}:
+        return {key: value for key, value in defaults.items() if key in variables}
+    return defaults
 
 
 def check_parameters(name: str, parameters: Mapping[str, object]) -> None:

@@ -18,7 +18,7 @@ from ..base.errors import PanelError
 from ..base.wording import counted
 from .period_labels import Ticks, read_ticks, same_day_each_month
 
-# %% ../../nbs/data/calendar.ipynb #93916dce
+# %% ../../nbs/data/calendar.ipynb #d8bdfd57
 Step = int | Literal["observed"] | None
 
 
@@ -72,7 +72,7 @@ def factorize(column: pd.Series, sort: bool = False) -> tuple[Codes, pd.Index]:
         present = np.bincount(offsets := values - low) > 0
         codes = offsets if present.all() else (np.cumsum(present) - 1)[offsets]
         return codes, pd.Index(np.flatnonzero(present) + low)
-    return pd.factorize(column, sort=sort)
+    return pd.factorize(column, sort=sort, size_hint=1024)
 
 # %% ../../nbs/data/calendar.ipynb #4c758bd8
 @dataclass(frozen=True)

@@ -34,7 +34,7 @@ def in_any_case(name: str, known: Iterable[str]) -> str:
     same = [other for other in known if str(other).casefold() == str(name).casefold()]
     return same[0] if len(same) == 1 else name
 
-# %% ../../nbs/data/panel.ipynb #7b1522da
+# %% ../../nbs/data/panel.ipynb #0ca71404
 class Panel:
     """A long data frame with its units and calendar.
 
@@ -128,7 +128,6 @@ class Panel:
         if self.calendar.joins_dates:
             self.frame[f"{self.time}_as_given"] = times
             self.frame[self.time] = self.calendar.periods.take(period_codes)
-        self._keys = {key: self.frame[key].copy() for key in (self.unit, self.time)}
         self.periods: pd.Index = self.calendar.periods
         self.shape = (len(self.units), len(self.periods))
         if self.shape[0] * self.shape[1] > MAX_CELLS:
@@ -138,6 +137,8 @@ class Panel:
                 "are the unit and time columns."
             )
         self._cells = unit_codes * self.shape[1] + period_codes
+        del unit_codes, period_codes  # to lower the peak of memory
+        self._keys = {key: self.frame[key].copy() for key in (self.unit, self.time)}
         rising = bool((self._cells[1:] > self._cells[:-1]).all())
         if not rising:
             check_unique(self.frame, self.unit, self.time, self._cells)
