@@ -149,7 +149,8 @@ def test_explorer(run_notebook, dataset):
     slide(page, "instrument_lags", "ArrowLeft")
     expect(page.locator(".panelnb-refusal")).to_contain_text("too few instruments")
     photograph(page, "refused", ".panelnb-explorer")
-    page.locator(".panelnb-estimator select").select_option(label="Pooled CCE")
+    pooled = "CCEP: Pooled common correlated effects"
+    page.locator(".panelnb-estimator select").select_option(label=pooled)
     page.locator(".panelnb-correction select").select_option(label="analytic")
     expect_fit(page, pn.ccep(BANKS, banks, correction="analytic"))
 

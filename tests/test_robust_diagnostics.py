@@ -20,7 +20,8 @@ OPTIONS = {
     "ccep": {},
     "ccemg": {},
     "ife": {"factors": 1, "start": "ols"},
-    "ipc": {"max_factors": 1, "start": "ols", "effects": "twoway"},
+    # The generous rule always takes the one factor. The paper's rule now and then takes none.
+    "ipc": {"max_factors": 1, "group_rule": "generous", "start": "ols", "effects": "twoway"},
 }
 
 

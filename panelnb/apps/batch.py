@@ -124,7 +124,7 @@ def _write_index(batch: Batch, labels: Sequence[str], notes: Sequence[str]) -> N
     )
     write_files({batch.index: page_of("Reports", body)})
 
-# %% ../../nbs/apps/batch.ipynb #5cbfba89
+# %% ../../nbs/apps/batch.ipynb #6e5ffd94
 def report_batch(
     files: str | Path | Sequence[str | Path] | None = None,
     *,
@@ -227,7 +227,9 @@ def report_batch(
         stem = re.sub(r"[\W_]+", "-", unaccented, flags=re.A).strip("-")[:80] or "report"
         taken.add(
             stem := next(
-                s for n in itertools.count(1) if (s := stem + f"-{n}" * (n > 1)) not in taken
+                s
+                for n in itertools.count(1)
+                if (s := f"{stem}-{n}" if n > 1 else stem) not in taken
             )
         )
         try:

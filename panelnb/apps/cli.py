@@ -215,7 +215,7 @@ def build_parser() -> argparse.ArgumentParser:
             own.add_argument("--template", action="store_true", help="print the template's path")
     return parser
 
-# %% ../../nbs/apps/cli.ipynb #cd6ae5be
+# %% ../../nbs/apps/cli.ipynb #71a9ba18
 def read_config(path: str) -> dict[str, Any]:
     """The arguments in a YAML file."""
     import yaml
@@ -265,9 +265,9 @@ def _run(command: str, options: dict[str, Any]) -> tuple[str, int]:
     if command == "replicate":
         return _wrote(replicate(**options)) if "paper" in options else _list_tables(), 0
     done = course(**options)
-    kept = f" Kept {counted(len(done.kept), 'changed file')}: {listed(done.kept)}." * bool(
-        done.kept
-    )
+    kept = ""
+    if done.kept:
+        kept = f" Kept {counted(len(done.kept), 'changed file')}: {listed(done.kept)}."
     return (
         f"Wrote {counted(len(done.written), 'file')}.{kept} Start with "
         f"{done.folder / 'index.ipynb'}",

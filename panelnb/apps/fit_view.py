@@ -83,7 +83,7 @@ def shown_factors(fit: Result) -> tuple[str, Array, Array]:
     )
     return "error", *rule.extract(errors.data, Cells(errors.mask, effects))
 
-# %% ../../nbs/apps/fit_view.ipynb #50938511
+# %% ../../nbs/apps/fit_view.ipynb #2703a861
 MOST_TERMS, MOST_FACTORS = 12, 4
 
 
@@ -109,7 +109,9 @@ class Glance:
         ax.plot(table["estimate"].to_numpy(), rows, "o", color=COLOURS[0], markersize=5)
         ax.set_yticks(rows, [plain(n if len(n) <= 17 else n[:16] + "…") for n in table.index])
         ax.set_ylim(len(table) - 0.4, -0.6)
-        return "95% intervals" + f", first {MOST_TERMS}" * (len(fit.params) > MOST_TERMS)
+        if len(fit.params) > MOST_TERMS:
+            return f"95% intervals, first {MOST_TERMS}"
+        return "95% intervals"
 
     def _factors(self, fit: Result) -> list[str]:
         (_, scree, paths), (source, F, mu) = self.axes, shown_factors(fit)

@@ -9,7 +9,7 @@ __all__ = ['Options', 'PERIOD_HEADER', 'NAMES', 'CORRECTIONS', 'estimator', 'swe
            'describe_search', 'four_halves', 'split_panel_jackknife', 'prepare_interactive', 'low_rank_notes',
            'check_halves', 'check_identified', 'read_rows', 'lengthen']
 
-# %% ../../nbs/apps/retired.ipynb #4bfc5633
+# %% ../../nbs/apps/retired.ipynb #2ec2aecd
 import functools
 import inspect
 import warnings
@@ -44,7 +44,7 @@ from ..fitting import assembly, interactive
 from ..fitting.advice import ceiling_notes, em_notes
 from ..fitting.averaging import prepare_averages
 from ..fitting.declaration import check_keywords, declaration_of
-from ..fitting.findings import Findings, describe_count, describe_holes
+from ..fitting.findings import Findings, describe_count, describe_effects, describe_holes
 from ..fitting.grids import Grids
 from ..fitting.inference import Covariance, Inference, covariance_of_draws
 from ..fitting.instrumenting import IVArrays, IVProblem, read_problem, with_room
@@ -61,7 +61,7 @@ from ..fitting.jackknife import halves_of, jackknifed
 from ..results.result import Result
 from ..results.storage import fields_since_format_1
 
-# %% ../../nbs/apps/retired.ipynb #812c790c
+# %% ../../nbs/apps/retired.ipynb #df245ded
 Options = ParamSpec("Options")
 
 
@@ -114,7 +114,13 @@ def assemble(
 ) -> Result:
     """Label a kernel's output. `fields` are further attributes of `Result`."""
     findings = _findings(notes, fields | {"facts": facts})
-    return assembly.assemble(Grids(sample, "unit"), params, covariance, findings)
+    # Released code names its effects only in this line of the summary.
+    stated = facts.get("Effects", "")
+    kinds = [
+        kind for kind in ("twoway", "unit", "time") if stated.startswith(describe_effects(kind))
+    ]
+    grids = Grids(sample, kinds[0] if kinds else "none")
+    return assembly.assemble(grids, params, covariance, findings)
 
 
 def mean_group_result(

@@ -141,7 +141,7 @@ def render(notebook: Any, title: str) -> str:
     body, _ = exporter.from_notebook_node(notebook)
     return page_of(title, body)
 
-# %% ../../nbs/apps/templates.ipynb #d68c5016
+# %% ../../nbs/apps/templates.ipynb #46b02e46
 def check_output(output: str | Path) -> Path:
     """The page's path, after refusing one that cannot be written or would cost a notebook."""
     page = Path(str(output)).expanduser()
@@ -197,7 +197,8 @@ def _take_tables(notebook: Any) -> dict[str, str]:
             record[key] = [*record.get(key, []), *items]
     for table in record.pop("tables", []):
         stem = re.sub(r"[\W_]+", "-", table["name"].lower(), flags=re.A).strip("-")
-        stem += f"-{len(files) // 2 + 1}" * (f"{stem}.csv" in files)
+        if f"{stem}.csv" in files:
+            stem += f"-{len(files) // 2 + 1}"
         files |= {f"{stem}.{kind}": table[kind] for kind in ("csv", "tex")}
     record["files"] = list(files)
     return files

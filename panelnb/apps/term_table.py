@@ -23,7 +23,7 @@ from ..data.panel import Panel
 from ..data.sample import Model
 from ..results.tables import escape_html
 
-# %% ../../nbs/apps/term_table.ipynb #dd3d67fa
+# %% ../../nbs/apps/term_table.ipynb #57df9393
 Lags = tuple[int, ...]
 
 
@@ -63,7 +63,7 @@ def numeric_columns(panel: Panel) -> list[str]:
 def _lag_menu(choices: list[Lags]) -> list[tuple[str, Lags]]:
     labels = {(): "–", (0,): "yes"}
     return [
-        (labels.get(lags) or f"lag{'s' * (len(lags) > 1)} {', '.join(map(str, lags))}", lags)
+        (labels.get(lags) or f"lag{'s' if len(lags) > 1 else ''} {', '.join(map(str, lags))}", lags)
         for lags in dict.fromkeys(choices)
     ]
 
@@ -83,7 +83,7 @@ class Row:
     instrument: Any
     box: Any
 
-# %% ../../nbs/apps/term_table.ipynb #990d1b63
+# %% ../../nbs/apps/term_table.ipynb #1652bd4b
 SHOWN_COLUMNS = 8
 
 
@@ -199,7 +199,8 @@ class TermTable:
     def read(self, with_instruments: bool) -> tuple[str, list[str] | None]:
         """The formula, and the instruments unless they are the default. Lays out the rows too."""
         titles = "".join(
-            f"<span>{t}</span>" for t in ("Variable", "Regressor", "Instr." * with_instruments)
+            f"<span>{t}</span>"
+            for t in ("Variable", "Regressor", "Instr." if with_instruments else "")
         )
         self.heading.value = f'<div class="panelnb-heading">{titles}</div>'
         for stem, row in self.rows.items():
@@ -215,7 +216,9 @@ class TermTable:
             raise PanelError(
                 "There is no regressor. Choose one in the table, or a lag of the outcome."
             )
-        formula = f"{self.outcome.value} ~ {' + '.join(terms)}" + " - 1" * (not self.constant)
+        formula = f"{self.outcome.value} ~ {' + '.join(terms)}"
+        if not self.constant:
+            formula += " - 1"
         if not with_instruments or all(
             row.instrument.value == self._exogenous(s, row.lags.value) for s, row in rows.items()
         ):

@@ -138,7 +138,7 @@ def _as_table(
         criteria=criteria,
     )
 
-# %% ../../nbs/diagnostics/number_of_factors.ipynb #6cea0936
+# %% ../../nbs/diagnostics/number_of_factors.ipynb #448cdd18
 def count_factors(
     source: Source,
     panel: Source | None = None,
@@ -209,7 +209,7 @@ def count_factors(
     (variables, N, T), cells = subject.data.shape, Cells(subject.mask, effects)
     FactorRule("factors", "er", most).check_room((variables, N, T), effects)
     if not subject.data.any(axis=(1, 2)).all():
-        name = "one of " * (variables > 1) + subject.name
+        name = f"one of {subject.name}" if variables > 1 else subject.name
         raise PanelError(f"The effects ({describe_effects(effects)}) absorb {name}. Remove less.")
     mu = cells.components(subject.data, most, standardize)[1]
     rules = (rule for rule in FACTOR_RULES if most <= factor_room((variables, N, T), effects, rule))

@@ -27,7 +27,7 @@ from .findings import Findings, describe_count, describe_effects
 from .instrumenting import Defactored, IVArrays, IVProblem
 from ..results.hypotheses import chi_squared_test
 
-# %% ../../nbs/fitting/iv_findings.ipynb #1ef23345
+# %% ../../nbs/fitting/iv_findings.ipynb #c2f18962
 UNEQUAL_SCALES = 10
 
 
@@ -42,7 +42,7 @@ def scale_notes(variables: Sequence[Variable], sizes: Array) -> list[Note]:
     text = (
         f"{large} varies {ratio:,.0f} times as much as {small}, so it dominates the instruments' "
         f"factors. Measure it in larger units, as I({term} / {10 ** round(np.log10(ratio))}) "
-        "does, or take logarithms."
+        "does, or take logarithms. That is safer than standardize=True."
     )
     return [Note("unequal-scales", text)]
 

@@ -23,7 +23,7 @@ from .tables import Table, format_number
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# %% ../../nbs/results/comparison.ipynb #f6595b81
+# %% ../../nbs/results/comparison.ipynb #2b658ce3
 def _tidy(fits: Mapping[str, Result], level: float) -> pd.DataFrame:
     """All fits' estimates, with each regressor under the first name that it was given."""
     names: dict[Expression, str] = {}
@@ -46,7 +46,7 @@ def _coefficient_rows(fits: Mapping[str, Result], digits: int, stars: bool) -> l
         scale = table[["estimate", "std_error"]].abs().max(axis=None)
         upper, lower = [term], [""]
         for row in table.itertuples():
-            marks = "*" * stars * sum(row.p_value < size for size in (0.1, 0.05, 0.01))
+            marks = "*" * sum(row.p_value < size for size in (0.1, 0.05, 0.01)) if stars else ""
             estimate, error = (format_number(x, digits, scale) for x in (row[1], row[2]))
             # The padding lines up the decimal points.
             room, absent = 3 if stars else 1, pd.isna(row.estimate)
@@ -81,7 +81,7 @@ def _fact_rows(fits: Sequence[Result]) -> list[list[str]]:
         if any(value is not None for value in values)
     ]
 
-# %% ../../nbs/results/comparison.ipynb #b6e1ec1f
+# %% ../../nbs/results/comparison.ipynb #c4bed1a9
 @dataclass(frozen=True, repr=False, kw_only=True)
 class Comparison(Table):
     """Fits side by side, as `compare` returns them.
@@ -203,7 +203,9 @@ def compare(
         labels = [f"({number}) {label}" for number, label in enumerate(labels, start=1)]
     named = dict(zip(labels, results, strict=True))
 
-    note = "Standard errors are in parentheses." + " * p < 0.1, ** p < 0.05, *** p < 0.01." * stars
+    note = "Standard errors are in parentheses."
+    if stars:
+        note += " * p < 0.1, ** p < 0.05, *** p < 0.01."
     if len({fit.sample.outcome.expression for fit in results}) == 1:
         note = f"Outcome: {results[0].sample.outcome.name}. {note}"
     if any(fit.std_errors.isna().any() for fit in results):

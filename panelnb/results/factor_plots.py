@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['plot_objective', 'plot_groups', 'plot_rounds']
 
-# %% ../../nbs/results/factor_plots.ipynb #2d978397
+# %% ../../nbs/results/factor_plots.ipynb #764c1c44
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -14,12 +14,13 @@ import pandas as pd
 
 from ..base.arrays import Array
 from ..base.style import COLOURS, GREY, draw_series, new_figure, plain, set_title
+from ..base.wording import counted
 from ..core.holes import Cells, factor_residuals
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# %% ../../nbs/results/factor_plots.ipynb #bacb5d95
+# %% ../../nbs/results/factor_plots.ipynb #1cb991f3
 def _objective(U: Array, cells: Cells, count: int) -> float:
     return (
         float(np.sum(factor_residuals(U, count, "none") ** 2))
@@ -46,7 +47,7 @@ def plot_objective(
         ax.scatter(own[1:], depths[1:], color=COLOURS[1], zorder=3, label="Local minimum")
     ax.set_xlabel(f"Slope on {plain(minima.columns[place])}", fontsize=10)
     ax.set_ylabel("Sum of squared residuals", fontsize=10)
-    set_title(ax, f"The objective with {count} factor" + "s" * (count != 1))
+    set_title(ax, f"The objective with {counted(count, 'factor')}")
     ax.legend(frameon=False, fontsize=9)
     return figure
 

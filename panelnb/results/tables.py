@@ -74,7 +74,7 @@ def escape_html(text: str) -> str:
     """Text for HTML. A dollar sign gets an element of its own, or Jupyter would read maths."""
     return html.escape(text).replace("$", "<span>$</span>")
 
-# %% ../../nbs/results/tables.ipynb #f0b20815
+# %% ../../nbs/results/tables.ipynb #eb94e4e9
 Rows = Sequence[Sequence[str]]
 WIDTH = 88
 
@@ -118,7 +118,9 @@ class Table:
         """
 
         def line(row: Sequence[str], tag: str, ruled: bool) -> str:
-            style = "padding:2px 10px;" + "border-bottom:1px solid #888;" * ruled
+            style = "padding:2px 10px;"
+            if ruled:
+                style += "border-bottom:1px solid #888;"
             cells = [
                 f'<{tag} style="{style}text-align:{"right;white-space:pre" if i else "left"}">'
                 f"{escape_html(cell)}</{tag}>"
