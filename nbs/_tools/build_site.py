@@ -63,7 +63,8 @@ def fold_label(code):
     names = re.findall(r"^(?:def|class) ([A-Za-z]\w*)", code, re.M)
     if not names and re.match("import |from ", code):
         return "Library code: imports"
-    return "Library code" + ": " * bool(names) + ", ".join(f"<code>{n}</code>" for n in names)
+    listed = ", ".join(f"<code>{name}</code>" for name in names)
+    return f"Library code: {listed}" if names else "Library code"
 
 
 def mend_maths(page):
@@ -81,6 +82,8 @@ def cell_markdown(cell, stem):
         # MathML sizes a closing \Big bracket wrongly when it bears a power.
         text = re.sub(r"\\[Bb]ig([(\[])", r"\\left\1", cell.source)
         text = re.sub(r"\\[Bb]ig([)\]])", r"\\right\1", text)
+        # Pandoc either refuses an equation's number or drops it.
+        text = re.sub(r"\\tag\{(\w+)\}", r"\\qquad (\1)", text)
         return re.sub(r"(\]\([\w./-]+)\.(?:ipynb|md)([)#])", r"\1.html\2", text)
     directives = re.findall(r"^#\|\s*(\S+)", cell.source, re.M)
     code = re.sub(r"^#\|.*\n?", "", cell.source, flags=re.M).strip()
