@@ -49,6 +49,13 @@ SPELLINGS = {
     "FY 2015/16": ([f"FY {year}/{(year + 1) % 100:02}" for year in YEARS], "1 year"),
     "FY15": ([f"FY{year % 100:02}" for year in YEARS], "1"),
     "1950-54": ([f"{year}-{(year + 4) % 100:02}" for year in range(1900, 2025, 5)], "5 years"),
+    "19Q3": (QUARTERS.strftime("%yQ%q"), "1 quarter"),
+    "15/16": ([f"{year % 100:02}/{(year + 1) % 100:02}" for year in YEARS], "1"),
+    "waves": ([f"wave {number}" for number in range(25)], "1"),
+    "fortnights": (
+        pd.date_range("2024-01-05", periods=25, freq="14D") - pd.to_timedelta(np.eye(25)[6], "D"),
+        "2 weeks",
+    ),
     "2003*": ([f"{year}*" if year % 7 == 0 else str(year) for year in YEARS], "1"),
     "last trading days": (pd.date_range("2020-01", periods=25, freq="BME"), "1 month"),
     "a holiday": (FRIDAYS - pd.to_timedelta(1 * (FRIDAYS == "2024-03-29"), unit="D"), "1 week"),
@@ -120,12 +127,16 @@ def test_fiscal_years_share_their_time_effects(panel):
     assert pn.Panel(frame, "unit", "time", step=1).shape == (40, 24 * 12)
 
 
+def test_fiscal_years_that_are_written_as_months(panel):
+    frame = fiscal(panel)
+    assert_same_fit(panel.with_frame(frame.assign(time=frame.time.dt.strftime("%Y%m"))), panel)
+
+
 def test_two_closings_in_one_year_are_named(panel):
     frame = fiscal(panel)
     extra = frame[:1].assign(time=frame.time[0] + pd.offsets.MonthEnd(1))
-    others = frame[40:41].assign(time=frame.time[40] - pd.offsets.MonthEnd(1))
     third = frame[:1].assign(time=frame.time[0] + pd.offsets.MonthEnd(2))
-    read = pn.Panel(pd.concat([frame, extra, others, third]), "unit", "time")
+    read = pn.Panel(pd.concat([frame, extra, third]), "unit", "time")
     assert "time effect of its own" in read.notes[0]
 
 

@@ -103,10 +103,18 @@ def test_figures_draw_any_name(nasty_fit):
     assert all(png(figure).startswith(b"\x89PNG") for figure in figures)
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_name_that_the_font_lacks_brings_no_warning(panel):
+    renamed = panel.with_frame(panel.frame.rename(columns={"y": "收入"}))
+    assert png(renamed.plot_series("收入")).startswith(b"\x89PNG")
+
+
 def test_latex_compiles(nasty_fit, fit, tmp_path):
     if not shutil.which("pdflatex"):
         pytest.skip("pdflatex is not installed")
-    table = pn.compare({NASTY: nasty_fit, "[IV2]": fit}).to_latex()
+    scripts = "Δx ≥ 5 €, CO₂, 收入, доход, Łódź, Kraków-Dąbie, Việt, Þór, ŉ"
+    table = pn.compare({NASTY: nasty_fit, "[IV2]": fit, scripts: fit}).to_latex()
+    assert r"$\Delta$x $\geq$ 5" in table and "收" in table
     document = rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{table}"
     (tmp_path / "table.tex").write_text(document + r"\end{document}")
     command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "table.tex"]

@@ -13,6 +13,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from benchmark_peers import PEERS, best_time
 from threadpoolctl import threadpool_limits
 
@@ -106,6 +107,48 @@ def bootstrap():
     return np.divide(*interleaved(calls, 5).values())
 
 
+def reading(N, T, rounds):
+    """The time and the peak memory of read_panel and of pandas.read_csv, on two CSV files."""
+    plain = frames(N, T)["fe"]
+    quarters = pd.period_range("1990Q1", periods=T + 1, freq="Q").astype(str)
+    labelled = plain.round(3).assign(
+        unit="firm " + plain["unit"].astype(str), time=quarters[plain["time"]]
+    )
+    results = {}
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, "panel.csv")
+        calls = {
+            "ours": partial(pn.read_panel, file, unit="unit", time="time"),
+            "pandas": partial(pd.read_csv, file),
+        }
+        for name, frame in {"numbers": plain, "labels": labelled}.items():
+            frame.to_csv(file, index=False)
+            seconds = interleaved(calls, rounds)
+            memory = {reader: resident_peak(reader, file) for reader in calls}
+            results[name] = {"rows": len(frame), "seconds": seconds, "bytes": memory}
+    return results
+
+
+READ_ONCE = """
+import sys, pandas, panelnb
+def peak():
+    return next(1024 * int(s.split()[1]) for s in open("/proc/self/status") if "VmHWM" in s)
+before = peak()
+if sys.argv[1] == "pandas":
+    pandas.read_csv(sys.argv[2])
+else:
+    panelnb.read_panel(sys.argv[2], unit="unit", time="time")
+print(peak() - before)
+"""
+
+
+def resident_peak(reader, file):
+    """The bytes that one reading adds to a fresh process. tracemalloc would miss Arrow's text."""
+    if sys.platform != "linux":
+        return None
+    return int(subprocess.check_output([sys.executable, "-c", READ_ONCE, reader, file]))
+
+
 def peers(N, T, wanted, limit):
     """Each peer's time, if its estimates agree with ours; otherwise why there is none."""
     frame, rows = frames(N, T)["fe"], []
@@ -148,6 +191,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("-o", "--output", type=Path, default=HERE.parent / "guide/performance.json")
     parser.add_argument("--quick", action="store_true", help="tiny panels, to check that it runs")
+    parser.add_argument("--reading", action="store_true", help="renew only the reading of files")
     arguments = parser.parse_args()
     os.environ.update(
         dict.fromkeys(
@@ -156,7 +200,10 @@ def main():
         )
     )
     with threadpool_limits(1):
-        if arguments.quick:
+        if arguments.reading:
+            results = json.loads(arguments.output.read_text())
+            results["reading"] = reading(20_000, 100, 3)
+        elif arguments.quick:
             results = {
                 "sizes": [size(60, 30, 1)],
                 "peers": peers(60, 30, {"fe": ["linearmodels"]}, 120),
@@ -165,6 +212,7 @@ def main():
             shapes = [(200, 50, 5), (200, 100, 3), (2000, 100, 5), (20_000, 100, 2), (50, 5000, 1)]
             results = {"sizes": [size(*shape) for shape in shapes], "holes": holes(2000, 100)}
             results["bootstrap"] = bootstrap()
+            results["reading"] = reading(20_000, 100, 3)
             results["peers"] = peers(200, 50, {"fe": ["pyfixest"]}, 120) + peers(
                 2000, 100, PEERS, 120
             )

@@ -5,9 +5,10 @@
 # %% auto #0
 __all__ = ['COLOURS', 'GREY', 'png', 'plain', 'new_figure', 'set_title', 'time_axis', 'label_time_axis', 'draw_series']
 
-# %% ../../nbs/base/style.ipynb #627d59cd
+# %% ../../nbs/base/style.ipynb #48e6099d
 import io
 import math
+import warnings
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# %% ../../nbs/base/style.ipynb #605492de
+# %% ../../nbs/base/style.ipynb #af4ab797
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
 GREY = "#777777"
 
@@ -25,7 +26,10 @@ GREY = "#777777"
 def png(figure: "Figure", dpi: int = 100) -> bytes:
     """The figure as a PNG image."""
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=dpi, metadata={"Software": None})
+    with warnings.catch_warnings():
+        # A character that the font lacks is drawn as a box, which says the same as the warning.
+        warnings.filterwarnings("ignore", r"Glyph \d+ .*missing from|Matplotlib currently does not")
+        figure.savefig(buffer, format="png", dpi=dpi, metadata={"Software": None})
     return buffer.getvalue()
 
 

@@ -74,7 +74,7 @@ def factorize(column: pd.Series, sort: bool = False) -> tuple[Codes, pd.Index]:
         return codes, pd.Index(np.flatnonzero(present) + low)
     return pd.factorize(column, sort=sort, size_hint=1024)
 
-# %% ../../nbs/data/calendar.ipynb #4c758bd8
+# %% ../../nbs/data/calendar.ipynb #e1276e33
 @dataclass(frozen=True)
 class _Length:
     """A period's name, its pandas code, its length, and by how many days a date may miss it."""
@@ -100,12 +100,16 @@ class _Length:
         return found
 
 
-_LENGTHS = [
-    _Length("week", "W", 0, 7, 2),
-    _Length("month", "M", 1, 30.44, 7),
-    _Length("quarter", "Q", 3, 91.31, 15),
-    _Length("half-year", "Q", 6, 182.62, 20),
-    _Length("year", "Y", 12, 365.25, 35),
+_WEEK = _Length("week", "W", 0, 7, 2)
+_YEAR = _Length("year", "Y", 12, 365.25, 35)
+# A length, and how many of them usually lie between a unit's dates.
+_SPACINGS = [
+    (_WEEK, 1),
+    (_WEEK, 2),
+    (_Length("month", "M", 1, 30.44, 7), 1),
+    (_Length("quarter", "Q", 3, 91.31, 15), 1),
+    (_Length("half-year", "Q", 6, 182.62, 20), 1),
+    *((_YEAR, times) for times in range(1, 11)),
 ]
 
 
@@ -116,7 +120,7 @@ def _successions(units: Codes, codes: Codes, days: Codes) -> tuple[Codes, Codes]
     follows = (np.diff(units[order]) == 0) & (np.diff(labels) != 0)
     return labels[:-1][follows], labels[1:][follows]
 
-
+# %% ../../nbs/data/calendar.ipynb #6268929c
 def _wobbling(
     labels: pd.Index, days: Codes, positions: Codes, earlier: Codes, later: Codes
 ) -> tuple[tuple[Calendar, Codes] | None, list[str]]:
@@ -125,9 +129,12 @@ def _wobbling(
         return None, []  # the dates as they stand give most rows their lag
     distances = days[later] - days[earlier]
     usual = np.quantile(distances, 0.4, method="lower")
-    length = next((kind for kind in _LENGTHS if abs(usual - kind.days) <= kind.slack), None)
-    if length is None:
+    near = [
+        (kind, times) for kind, times in _SPACINGS if abs(usual - times * kind.days) <= kind.slack
+    ]
+    if not near:
         return None, []
+    length, times = near[0]
     steps = np.maximum(1, np.round(distances / length.days))
     if np.mean(np.abs(distances - steps * length.days) <= length.slack) < 0.8:
         return None, []
@@ -136,7 +143,7 @@ def _wobbling(
 
     def faults(period: Codes) -> tuple[int, int, int]:
         moves = period[later] - period[earlier]
-        return counts[moves == 0].sum(), counts[moves > 1].sum(), len(np.unique(period))
+        return counts[moves == 0].sum(), counts[moves != times].sum(), len(np.unique(period))
 
     period, middles = min(length.cuts(days), key=lambda cut: faults(cut[0]))
     clashes, _, count = faults(period)
@@ -148,21 +155,24 @@ def _wobbling(
             f"time effect of its own. Keep one row for each unit and {length.name}."
         ]
     distinct, first, places = np.unique(period, return_index=True, return_inverse=True)
+    size = int(np.gcd.reduce(np.diff(distinct)))
+    step = counted(size, length.name)
     periods = labels[first]
-    note = f"The dates are about a {length.name} apart, and were read at that step."
+    note = f"The dates are about {step} apart, and were read at that step."
     if count < len(labels):
         periods = pd.to_datetime(middles[first], unit="D").to_period(length.code)
-        last = np.flatnonzero(period == distinct[-1])
-        ends = labels[last[np.argsort(days[last])[[0, -1]]]].astype(str)
+        fullest = int(np.argmax(np.bincount(places)))
+        members = np.flatnonzero(places == fullest)
+        ends = labels[members[np.argsort(days[members])[[0, -1]]]].astype(str)
         note = (
-            f"Each unit's dates are about a {length.name} apart, so the {len(labels):,} dates were "
-            f"read as {counted(count, length.name)}. The last, {periods[-1]}, has those from "
-            f"{ends[0]} to {ends[1]}. To keep each date as a period, give step=1."
+            f"Each unit's dates are about {step} apart, so the {len(labels):,} dates were read as "
+            f"{counted(count, length.name)}. Those from {ends[0]} to {ends[1]} are in "
+            f"{periods[fullest]}. To keep each date as a period, give step=1."
         )
     calendar = Calendar(
         periods.rename(labels.name),
-        distinct - distinct[0],
-        step=counted(1, length.name),
+        (distinct - distinct[0]) // size,
+        step,
         notes=(note,),
         joins_dates=count < len(labels),
     )

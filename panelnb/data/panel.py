@@ -383,7 +383,7 @@ class Panel:
             + "".join(f"\n{note}" for note in self.notes)
         )
 
-# %% ../../nbs/data/panel.ipynb #2059adcb
+# %% ../../nbs/data/panel.ipynb #b9ff7b3f
 def period_span(periods: pd.Index) -> str:
     """The first and last period, as a phrase."""
     first, last = periods[[0, -1]].astype(str).str.removesuffix(".0")
@@ -415,12 +415,16 @@ def _numbers(panel: Panel, name: str) -> Array:
     return values
 
 
+_TYPESET = str.maketrans("\u2018\u2019“”–—", "''\"\"--", "\0\u200b")
+
+
 def look_alikes(units: pd.Index) -> list[tuple[str, str]]:
-    """Pairs of text labels that differ only in case, spaces, full stops or Unicode form."""
+    """Pairs of text labels that differ only in case, spaces, full stops or typography."""
     first: dict[str, str] = {}
     pairs = []
     for label in map(str, units.tolist() if units.dtype.kind == "O" else []):
-        key = "".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
+        plain = unicodedata.normalize("NFKC", label).translate(_TYPESET)
+        key = "".join(plain.casefold().split()).rstrip(".")
         if first.setdefault(key, label) != label:
             pairs.append((first[key], label))
     return pairs

@@ -16,7 +16,7 @@ import pandas as pd
 from ..base.arrays import Array, Codes
 from ..base.errors import PanelError
 
-# %% ../../nbs/data/period_labels.ipynb #aa00000e
+# %% ../../nbs/data/period_labels.ipynb #f189f728
 @dataclass(frozen=True, eq=False)
 class Ticks:
     """A number for each label, and the name of the scale.
@@ -59,6 +59,13 @@ def same_day_each_month(dates: pd.DatetimeIndex) -> bool:
     return bool(dates.day.nunique() == 1 or dates.is_month_end.all())
 
 
+def _month_ticks(years: Codes, months: Codes) -> Ticks:
+    """Numbered months. They count as dates, since they may be the ends of fiscal years."""
+    numbers = 12 * (years - 1970) + months - 1
+    days = numbers.astype("datetime64[M]").astype("datetime64[D]").astype(np.int64)
+    return Ticks(numbers, "month", days)
+
+
 def _week_ticks(years: Codes, weeks: Codes, iso: bool) -> Ticks:
     """Numbered weeks. A year has 53 if one of its labels says so, or by the ISO rule."""
     span = range(years.min(), years.max() + 1)
@@ -69,7 +76,7 @@ def _week_ticks(years: Codes, weeks: Codes, iso: bool) -> Ticks:
     starts = np.cumsum([0, *(53 if year in long_years else 52 for year in span)])
     return Ticks(starts[years - years.min()] + weeks, "week")
 
-# %% ../../nbs/data/period_labels.ipynb #61bdfb2c
+# %% ../../nbs/data/period_labels.ipynb #08a94083
 DAY_ZERO = {"Excel": "1899-12-30", "Stata": "1960-01-01", "R": "1970-01-01"}
 
 
@@ -106,7 +113,7 @@ def _packed_ticks(whole: Codes) -> Ticks | None:
             )
             return Ticks(most * year + part, scale, note=note)
         if most <= 12:
-            return Ticks(12 * year + part, "month")
+            return _month_ticks(year, part)
         if most in (52, 53):
             return _week_ticks(year, part, iso=False)
     return None
@@ -148,7 +155,7 @@ def _number_ticks(numbers: Array, name: str) -> Ticks:
             return _date_ticks(dates)
     return _packed_ticks(whole) or _day_count_ticks(whole) or Ticks(whole, "")
 
-# %% ../../nbs/data/period_labels.ipynb #55e8a8bd
+# %% ../../nbs/data/period_labels.ipynb #5c0bfd44
 MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _YEAR = r"(?P<year>\d{4})"
 _MONTH = rf"(?P<part>{'|'.join(MONTHS)})[a-z]*\.?"
@@ -165,16 +172,15 @@ _SPELLINGS = [
     (rf"{_YEAR}[-/_ ]?{_MONTH}", "month"),
     (rf"{_YEAR}[-:._ ]?w{_WEEK}", "week"),
 ]
-_PER_YEAR = {"half-year": 2, "quarter": 4, "month": 12}
+_PER_YEAR = {"half-year": 2, "quarter": 4}
 _SPAN = r"(\d{4}) ?[-–/] ?(\d{4}|\d\d)"
 _DATE = r"\d{4}([-/._])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2\d{4}"
 _DATE_IN_WORDS = rf"\d\d?[- ]?{_MONTH}[- ]?\d{{4}}|[a-z]{{3,9}} \d\d?,? \d{{4}}"
 _SHORT_YEAR = (
     rf"(\d\d?[-/.]\d\d?[-/.]|(?:\d\d?[- ]?)?{_MONTH}[-/ ']?|q[1-4][-/ ']|[1-4]q|fy ?)(\d\d)"
 )
-_FOOTNOTE = (
-    r"(?<=\d) ?(?:[*†‡¹²³⁴]+|\([\w.*]{1,12}\)|\[[\w ]{1,12}\]|[bepfr]|est\.?|prov\.?)$| \d[/)]$"
-)
+_MARKS = r"[*†‡¹²³⁴]+|\([\w.* ]{1,20}\)|\[[\w ]{1,12}\]|[bepfr]|est\.?|prov\.?"
+_FOOTNOTE = rf"(?<=\d)(?: ?(?:{_MARKS})| [a-z]| \d[/)])$"
 _FLAGS = re.I | re.A
 
 
@@ -184,12 +190,22 @@ def bare_label(label: str) -> str:
     label = re.sub(_FOOTNOTE, "", label, flags=_FLAGS)
     return re.sub(r"^fy ?(?=\d{4})", "", label, flags=_FLAGS)
 
+# %% ../../nbs/data/period_labels.ipynb #d38f5db5
+def _year_last(label: str) -> str:
+    """19Q3 as Q3-19, and the fiscal year 15/16 as FY15."""
+    span = re.fullmatch(r"(?:fy ?)?(\d\d)[-/](\d\d)", label, _FLAGS)
+    if span and (int(span[2]) - int(span[1])) % 100 == 1:
+        return f"fy{span[1]}"
+    return re.sub(r"^(\d\d)[- ]?(q[1-4])$", r"\2-\1", label, flags=_FLAGS)
+
 
 def _with_centuries(labels: list[str]) -> list[str]:
     """The labels with years of four digits, if all of them end in a year of two."""
-    found = [match for label in labels if (match := re.fullmatch(_SHORT_YEAR, label, _FLAGS))]
+    matches = (re.fullmatch(_SHORT_YEAR, _year_last(label), _FLAGS) for label in labels)
+    found = list(filter(None, matches))
     if len(found) < len(labels):
         return labels
+    labels = [match[0] for match in found]
     years = np.unique([int(label[-2:]) for label in labels])
     first = int(years[np.argmax(np.diff(years, prepend=years[-1] - 100))])
     start = first + (2000 if first <= years[-1] < 40 and first == years[0] else 1900)
@@ -238,10 +254,12 @@ def _spelled_ticks(labels: list[str]) -> Ticks | None:
             parts = np.array([int(w) if w.isdigit() else MONTHS.index(w) + 1 for w in words])
             if scale == "week":
                 return _week_ticks(years, parts, iso="W" in labels[0])
+            if scale == "month":
+                return _month_ticks(years, parts)
             return Ticks(years * _PER_YEAR[scale] + parts, scale)
     return None
 
-# %% ../../nbs/data/period_labels.ipynb #abf36ae8
+# %% ../../nbs/data/period_labels.ipynb #ec71e60b
 _ORDERS = {"%d/%m/%Y": "day", "%m/%d/%Y": "month"}
 _PLAIN_DATES = ["%Y/%m/%d", "%d%b%Y", "%d/%b/%Y", "%d/%B/%Y", "%b/%d/%Y", "%B/%d/%Y"]
 
@@ -287,6 +305,9 @@ def _text_ticks(given: list[str], name: str) -> Ticks:
         return _number_ticks(np.array(numbers, dtype=float), name)
     if ticks := _spelled_ticks(labels) or _written_date_ticks(labels, given, name):
         return ticks
+    numbered = [re.fullmatch(r"([a-z]+[-_ ]?)(\d{1,9})", label, _FLAGS) for label in labels]
+    if all(numbered) and len({match[1] for match in numbered if match}) == 1:  # wave 1, wave 2
+        return Ticks(np.array([int(match[2]) for match in numbered if match]), "")
     examples = {frequency_of(label): label for label in reversed(given)}
     if None not in examples and len(examples) > 1:
         first, second, *_ = examples.values()

@@ -6,12 +6,13 @@
 __all__ = ['Rows', 'WIDTH', 'format_number', 'escape_latex', 'escape_markdown', 'to_csv', 'escape_html', 'Table',
            'coefficient_table']
 
-# %% ../../nbs/results/tables.ipynb #00f4c98c
+# %% ../../nbs/results/tables.ipynb #78622cc8
 import csv
 import html
 import io
 import re
 import textwrap
+import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -19,7 +20,7 @@ import pandas as pd
 
 from .hypotheses import NOT_AVAILABLE, format_pvalue
 
-# %% ../../nbs/results/tables.ipynb #1d557390
+# %% ../../nbs/results/tables.ipynb #0c6edbe5
 def format_number(value: float, digits: int = 4, scale: float | None = None) -> str:
     """Fixed decimals, or powers of ten if `scale` (by default the value) is tiny or huge."""
     if pd.isna(value):
@@ -46,9 +47,39 @@ _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
 }
 
 
+_COMMANDS = (
+    "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu mu nu xi pi rho sigma "
+    "tau upsilon varphi chi psi omega Gamma Delta Delta Theta Lambda Xi Pi Sigma Phi Psi Omega "
+    "geq leq neq approx times pm cdot infty surd Sigma partial to gets"
+)
+_MATHS = dict(
+    zip("αβγδεζηθικλμµνξπρστυφχψωΓΔ∆ΘΛΞΠΣΦΨΩ≥≤≠≈×±·∞√∑∂→←", _COMMANDS.split(), strict=True)
+)
+# What pdflatex can print with its default fonts: Latin letters under these accents, and signs.
+_ACCENTS = "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327"
+_SIGNS = "ßæÆœŒøØłŁ\u0131–—\u2018\u2019“”…¡¿£€¥§©®°¹²³½‰\u00a0"
+
+
+def _latex_character(character: str) -> str:
+    if character in _LATEX:
+        return _LATEX[character]
+    if character in _MATHS:
+        return f"$\\{_MATHS[character]}$"
+    letter, *accents = list(unicodedata.normalize("NFD", character))
+    accented = character < "\u017f" and letter.isascii() and set(accents) <= set(_ACCENTS)
+    if accented or character in _SIGNS:
+        return character
+    if character in "₀₁₂₃₄₅₆₇₈₉":
+        return f"$_{unicodedata.digit(character)}$"
+    # XeLaTeX and LuaLaTeX get the character. pdflatex would stop at it, and prints its code.
+    fallback = letter if letter.isascii() and letter.isalpha() else f"(U+{ord(character):04X})"
+    return rf"\ifdefined\Umathchar {character}\else {fallback}\fi{{}}"
+
+
 def escape_latex(text: str) -> str:
     """Text that LaTeX prints as it is, with a proper minus before a number."""
-    return re.sub(r"^-(?=\d)", "$-$", text.translate(str.maketrans(_LATEX)))
+    escaped = "".join(map(_latex_character, unicodedata.normalize("NFC", text)))
+    return re.sub(r"^-(?=\d)", "$-$", escaped)
 
 
 def escape_markdown(text: str) -> str:

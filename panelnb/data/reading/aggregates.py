@@ -13,7 +13,7 @@ import pandas as pd
 
 from ...base.arrays import Mask
 
-# %% ../../../nbs/data/reading/aggregates.ipynb #759d35be
+# %% ../../../nbs/data/reading/aggregates.ipynb #07885b87
 _REGION = (
     r"((north|south|east|west)(ern)?|central|middle|south-?east(ern)?|sub-saharan|latin) "
     r"(africa|americas?|asia|europe|hemisphere)|africa|americas|asia|europe|oceania|middle east"
@@ -21,7 +21,7 @@ _REGION = (
 )
 _NAMES = re.compile(
     rf"(?!south africa$)({_REGION})( ?[(,&].*| and .*| eastern .*| western .*)?"
-    r"|world( total)?|euro(pean union| area|zone).*|eu ?-?\d\d.*|oecd.*|asean.*|g(7|20)"
+    r"|world( total)?|total|euro(pean union| area|zone).*|eu ?-?\d\d.*|oecd.*|asean.*|g(7|20)"
     r"|(low|high|(lower|upper|low &)?[- ]?middle)[- ]income.*|(ida|ibrd) .*|not classified"
     r"|.*(economies|countries|small states|demographic dividend|human development)\b.*"
     r"|emerging and developing .*|fragile and conflict.*|.* \(region\)",

@@ -23,7 +23,7 @@ from .numbers import MISSING, Cells, DecimalMark, plain_number
 from .request import RawTable, Request
 from ..row_keys import as_text, named_column
 
-# %% ../../../nbs/data/reading/columns.ipynb #ad60154d
+# %% ../../../nbs/data/reading/columns.ipynb #a00dbf38
 def _spread(values: Sequence[Any] | np.ndarray, codes: Codes, index: pd.Index) -> pd.Series:
     """A column from its distinct values and each row's place among them, which is -1 for none."""
     distinct = pd.Series(values) if len(values) else pd.Series(dtype=float)
@@ -46,11 +46,13 @@ def read_labels(column: pd.Series, marks: Collection[str] = ("",)) -> pd.Series:
         texts = as_text(distinct)
     if texts and all(isinstance(label, date) for label in distinct):
         return _spread(pd.to_datetime(list(distinct)), codes, column.index)
+    if all(text.endswith(".0") for text in texts):  # whole numbers that a program kept as floats
+        texts = [text.removesuffix(".0") for text in texts]
     if all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", text) for text in texts):
         return _spread([int(text) for text in texts], codes, column.index)
     return _spread(texts, codes, column.index)
 
-# %% ../../../nbs/data/reading/columns.ipynb #8d536205
+# %% ../../../nbs/data/reading/columns.ipynb #508f31ce
 UNCOMPUTED = "=(no stored value)"  # stands for a workbook's formula that was never computed
 
 
@@ -89,6 +91,10 @@ def _keep_categories(cells: Cells, name: str, declared: Collection[str]) -> list
     """Take NA and none for words where they look like words, and say what was done."""
     words = [str(cells.values[place]) for place in np.flatnonzero(cells.words)]
     notes = []
+    if all(re.fullmatch(r"[-+(<>]?\d[\d.,]*( [a-z]{1,3}|[*)]+)", word) for word in words):
+        notes.append(
+            f"The column {name!r} has text such as {words[0]!r}, and was read as categories."
+        )
     for place in np.flatnonzero(cells.blank):
         text = cells.values[place]
         if text.lower() not in ("na", "none") or text.lower() in declared:

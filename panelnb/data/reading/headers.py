@@ -12,7 +12,7 @@ from collections.abc import Iterable
 
 from ..period_labels import bare_label, frequency_of
 
-# %% ../../../nbs/data/reading/headers.ipynb #6a455729
+# %% ../../../nbs/data/reading/headers.ipynb #e9fe29be
 _PERIOD = r"(?:1[89]|2[01])\d\d(?:[-_. ]?[qmhw]\d\d?|[-_.]?\d\d(?:[-_.]?\d\d)?)?"
 _STUBS = [
     rf"(?P<stub>.*?[^\d_. ]|.+?(?=[_. ]))[_. ]*\(?(?P<period>{_PERIOD})\)?",
@@ -23,7 +23,7 @@ _STUBS = [
 
 def period_in(header: str) -> str | None:
     """The period that a header spells, without its prefix and marks; or None."""
-    label = bare_label(re.sub(r"^(?:YR|[XYF_])(?=\d{4})", "", header, flags=re.I))
+    label = bare_label(re.sub(r"^(?:(?i:YR|X)|[YF_])(?=\d{4})", "", header))
     label = re.sub(r"^(\d{4})\.0$", r"\1", label)
     label = re.sub(r"^(\d{4})\.(\d\d)$", r"\1-\2", label)
     return label if frequency_of(label) else None
@@ -50,13 +50,15 @@ def period_columns(names: Iterable[object], numbered: bool = False) -> dict[str,
     shortest: dict[str, str] = {}
     for header in sorted(periods, key=len):
         shortest.setdefault(periods[header], header)
-    if len(shortest) > 1:
+    prefixes = {header[0] for header in periods if re.match(r"[a-zA-Z]\d{4}$", header)}
+    stubs = _stubbed(headers, _STUBS)
+    # X2001 is a period, unless Y2001 or gdp2001 shows that X is a series.
+    if len(shortest) > 1 and not (prefixes and len({stub for stub, _ in stubs.values()}) > 1):
         return {
             header: ("", period)
             for header, period in periods.items()
             if not re.fullmatch(re.escape(shortest[period]) + "[A-Z]", header)
         }
-    stubs = _stubbed(headers, _STUBS)
     if stubs or not numbered:
         return stubs
     return _stubbed(headers, [r"(?P<stub>(?!column \d).*?)[_. ]?0*(?P<period>\d{1,5})"])

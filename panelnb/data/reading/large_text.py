@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['SAMPLE_BYTES', 'SAMPLE_LINES', 'quick_table', 'text_parts']
 
-# %% ../../../nbs/data/reading/large_text.ipynb #1f4b5144
+# %% ../../../nbs/data/reading/large_text.ipynb #ac4c2536
 import io
 import warnings
 from dataclasses import dataclass, replace
@@ -20,7 +20,7 @@ import pandas as pd
 from ...base.arrays import Mask
 from ...base.errors import PanelError
 from .layout import find_blocks, table_parts
-from .numbers import MISSING, Cells, DecimalMark
+from .numbers import MISSING, Cells, DecimalMark, well_filled
 from .request import Part, RawTable, Request
 from .text import BLOCK_BYTES, as_utf8, find_separator, split_rows
 
@@ -90,8 +90,8 @@ class _Body:
                 **options,
             )
 
-# %% ../../../nbs/data/reading/large_text.ipynb #f2fba20d
-def _read_columns(body: _Body, sample: RawTable, request: Request) -> RawTable:
+# %% ../../../nbs/data/reading/large_text.ipynb #308c703a
+def _read_columns(body: _Body, sample: RawTable, request: Request) -> RawTable | None:
     labels = {name.casefold() for name in [*request.keys, *request.variables, *request.select]}
     marks = MISSING | {mark.lower() for mark in request.missing}
     if request.missing_by_column:
@@ -101,7 +101,8 @@ def _read_columns(body: _Body, sample: RawTable, request: Request) -> RawTable:
         for place, (name, column) in enumerate(sample.frame.items())
         if name.casefold() not in labels
     }
-    decimal = DecimalMark(list(studied.values()), body.separator, request.decimal)
+    clean = [cells for cells in studied.values() if not cells.words.any()]
+    decimal = DecimalMark(clean, body.separator, request.decimal)
     numeric = [
         place
         for place, cells in studied.items()
@@ -115,6 +116,10 @@ def _read_columns(body: _Body, sample: RawTable, request: Request) -> RawTable:
         na_values=dict.fromkeys(numeric, spellings),
         decimal=decimal.mark,
     )
+    if decimal.settled and decimal.mark == "," and not request.decimal:
+        witnesses = [place for place in numeric if studied[place].needing(",").any()]
+        if not any(well_filled(frame[place].count(), len(frame)) for place in witnesses):
+            return None  # the evidence is thinner in the file than in the sample
     failed = [
         place
         for place in numeric
@@ -156,7 +161,7 @@ def _is_one_table(frame: pd.DataFrame, named: int) -> bool:
         empty_rows &= empty
     return not empty_rows.any()
 
-# %% ../../../nbs/data/reading/large_text.ipynb #a4b4e724
+# %% ../../../nbs/data/reading/large_text.ipynb #59bd897e
 SAMPLE_BYTES = 1 << 15
 SAMPLE_LINES = 40
 
@@ -198,7 +203,11 @@ def quick_table(path: Path, separator: str, width: int, request: Request) -> Raw
         table = _read_columns(body, sample, request)
     except pd.errors.ParserError:
         return None
-    if len(table.frame) != count or not isinstance(table.frame.index, pd.RangeIndex):
+    if (
+        table is None
+        or len(table.frame) != count
+        or not isinstance(table.frame.index, pd.RangeIndex)
+    ):
         return None
     table.frame.index = pd.RangeIndex(numbers[0], numbers[0] + count)
     return table if _is_one_table(table.frame, len(block.rows[block.start])) else None
@@ -231,8 +240,8 @@ def text_parts(path: Path, request: Request, folder: Path) -> RawTable | list[Pa
             cells += len(more) + "".join(more).count(separator)
             request.check_cells(cells)
             lines += more
-    if separator == " ":
-        lines = [line.rstrip() + "\n" for line in lines]
+    if separator == " ":  # R's write.table puts a backslash before a quote in a field
+        lines = [line.rstrip().replace('\\"', '""') + "\n" for line in lines]
     rows, strays = split_rows(lines, separator, width)
     return [
         replace(part, load=partial(_with_notes, part, notes + strays))

@@ -5,13 +5,13 @@
 # %% auto #0
 __all__ = ['Row', 'Rows', 'ROWS_SEARCHED', 'UNNAMED', 'names_in', 'Block', 'find_blocks', 'table_parts']
 
-# %% ../../../nbs/data/reading/layout.ipynb #5a2d3dea
+# %% ../../../nbs/data/reading/layout.ipynb #8aa876b6
 import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import islice, pairwise
+from itertools import chain, islice, pairwise
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,7 @@ from .numbers import MISSING, is_number
 from .request import Part, RawTable, Request
 from ..row_keys import as_text
 
-# %% ../../../nbs/data/reading/layout.ipynb #8e158a4c
+# %% ../../../nbs/data/reading/layout.ipynb #8bc100f0
 Row = list[Any]
 Rows = dict[int, Row]
 ROWS_SEARCHED = 1000
@@ -59,6 +59,11 @@ def _joined_header(upper: Row, lower: Row) -> Row | None:
     return [*lower[:names], *upper[names:]]
 
 
+def _lists_periods(row: Row) -> bool:
+    _, *others = (text for text in as_text(row) if text)
+    return len(others) > 1 and all(map(period_in, others))
+
+
 def _find_header(rows: Rows, request: Request) -> int:
     """The number of the header's row. A header in two rows is joined in `rows`."""
     for upper, lower in pairwise(list(islice(rows, 50))):
@@ -78,10 +83,10 @@ def _find_header(rows: Rows, request: Request) -> int:
     extents = Counter(map(_extent, searched.values()))
     usual = max(extents, key=lambda extent: extent * extents[extent], default=0)
     full = [number for number in naming if 2 * _filled(rows[number]) > usual]
-    wide = [number for number, row in searched.items() if _extent(row) >= usual]
-    return next(iter([*full, *wide, *rows]))
+    wide = (n for n, row in searched.items() if _extent(row) >= usual or _lists_periods(row))
+    return next(chain(full, wide, rows))
 
-# %% ../../../nbs/data/reading/layout.ipynb #3f7d61f4
+# %% ../../../nbs/data/reading/layout.ipynb #a21b7c48
 def _is_datum(cell: object, request: Request) -> bool:
     if not isinstance(cell, str):
         return True
@@ -90,36 +95,50 @@ def _is_datum(cell: object, request: Request) -> bool:
     return bool(flagged) or marked or is_number(cell)
 
 
-def _without_footnotes(rows: Rows, header: Row, numbers: list[int], request: Request) -> list[int]:
+def _key_places(header: Row, body: list[Row], request: Request) -> list[int]:
+    """The places of the unit and time columns, or else that of the table's first column."""
     names = [text.casefold() for text in as_text(header)]
-    keys = [names.index(key.casefold()) for key in request.keys if key.casefold() in names]
-    if not keys:
-        sample = [rows[number] for number in numbers[:20]]
-        keys = [
-            min(next(i for i, cell in enumerate(row) if cell != "") for row in [header, *sample])
-        ]
-    label = slice(keys[0], keys[0] + 1)
+    places = [names.index(key.casefold()) for key in request.keys if key.casefold() in names]
+    starts = (
+        next(place for place, cell in enumerate(row) if cell != "") for row in [header, *body]
+    )
+    return places or [min(starts)]
+
+
+def _data_rows(rows: Rows, header: Row, numbers: list[int], request: Request) -> list[int]:
+    """The rows under a header, without a row of units of measure and without the footnotes."""
+    keys = _key_places(header, [rows[number] for number in numbers[:20]], request)
     width = _extent(header)
-    first_seen: dict[tuple[Any, ...], int] = {}
+
+    def label(number: int) -> str:
+        return "".join(as_text(rows[number][keys[0] : keys[0] + 1]))
+
+    def has_data(number: int) -> bool:
+        cells = rows[number][:width]
+        if len(cells) < width and number - 1 not in rows and " " in label(number):
+            return False  # a sentence after an empty line, which may well have a number in it
+        if label(number).lower() == "total" and "" in cells[keys[-1] : keys[-1] + 1]:
+            return False
+        others = [cell for place, cell in enumerate(cells) if place not in keys]
+        keyed = len(cells) == width and _filled([cells[key] for key in keys]) == len(keys) > 1
+        full = _filled(cells) > 2 and (keyed or _filled(cells) == width)
+        return full or any(_is_datum(cell, request) for cell in others)
+
     end = len(numbers)
-    while end > 1:
-        number = numbers[end - 1]
-        row = rows[number]
-        data = any(_is_datum(cell, request) for i, cell in enumerate(row[:width]) if i not in keys)
-        set_apart = len(row) < width and number - 1 not in rows
-        if (data and not set_apart) or _filled(row[:width]) == width > 2:
-            break
-        first_seen = first_seen or {tuple(rows[n][label]): n for n in reversed(numbers)}
-        if (
-            _filled(row[label])
-            and first_seen[tuple(row[label])] < number
-            and (_filled(row) > 1 or len(row) < width)
-        ):
+    first_seen: dict[str, int] = {}
+    while end > 1 and not has_data(last := numbers[end - 1]):
+        first_seen = first_seen or {label(number): number for number in reversed(numbers)}
+        if label(last) and first_seen[label(last)] < last:
             break
         end -= 1
-    return numbers[:end]
+    start = 0
+    while start < end - 1 and not label(numbers[start]):
+        if any(_is_datum(cell, request) for cell in rows[numbers[start]]):
+            break
+        start += 1
+    return numbers[start:end]
 
-
+# %% ../../../nbs/data/reading/layout.ipynb #902df677
 def _has_remark(row: Row, width: int, regular: list[Row]) -> bool:
     """Whether a long row is an ordinary one with a remark, and not one whose fields have slid."""
     if row[width] != "" and is_number(row[width]):
@@ -158,7 +177,7 @@ def _has_row_names(header: Row, body: list[Row], separator: str) -> bool:
     numbered = separator == " " or all(name.isdigit() for name in names)
     return numbered and len(names) == len(body) and all(row[-1] != "" for row in body)
 
-# %% ../../../nbs/data/reading/layout.ipynb #3ce47cb5
+# %% ../../../nbs/data/reading/layout.ipynb #0364648a
 UNNAMED = r"column \d+"
 
 
@@ -175,10 +194,13 @@ class Block:
     def table(self, request: Request, separator: str = "") -> RawTable:
         """The table. `separator` is that of a text file, and is empty for a sheet."""
         rows = self.rows
-        numbers = _without_footnotes(rows, rows[self.start], self.numbers, request)
+        numbers = _data_rows(rows, rows[self.start], self.numbers, request)
         notes = list(self.notes)
-        if skipped := len(self.numbers) - len(numbers):
-            notes.append(f"Skipped {counted(skipped, 'row')} of text below the table.")
+        under = self.numbers.index(numbers[0]) if numbers else 0
+        below = len(self.numbers) - len(numbers) - under
+        for where, count in {"under the header": under, "below the table": below}.items():
+            if count:
+                notes.append(f"Skipped {counted(count, 'row')} of text {where}.")
         body = [rows[number] for number in numbers]
         if separator:
             if _has_row_names(rows[self.start], body, separator):

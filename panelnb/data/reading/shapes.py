@@ -34,9 +34,9 @@ from panelnb.data.row_keys import (
     telling_columns,
 )
 
-# %% ../../../nbs/data/reading/shapes.ipynb #df651130
+# %% ../../../nbs/data/reading/shapes.ipynb #a434c367
 SERIES_COLUMNS = ["Indicator Name", "Series Name"]
-VALUE_COLUMNS = ["value", "obs_value", "values", "datavalue", "observation value"]
+VALUE_COLUMNS = ["obs_value", "value", "values", "datavalue"]
 
 
 @dataclass
@@ -77,6 +77,13 @@ def _check_series(frame: pd.DataFrame, keys: list[str], variables: list[str], le
         )
 
 
+def _check_names(series: list[str], request: Request) -> None:
+    if taken := [key for key in request.keys if key in series]:
+        raise PanelError(
+            f"A series is called {taken[0]!r}, as a key is. Keep the other series with select=."
+        )
+
+
 def _descriptions(frame: pd.DataFrame, groups: Codes, series: Sequence[str]) -> Shaped:
     """One row for each group, with the columns that are the same throughout each."""
     _, first = np.unique(groups, return_index=True)
@@ -90,14 +97,14 @@ def _descriptions(frame: pd.DataFrame, groups: Codes, series: Sequence[str]) -> 
     )
     return Shaped(frame.iloc[first, kept], notes)
 
-
+# %% ../../../nbs/data/reading/shapes.ipynb #fc326695
 def _value_column(frame: pd.DataFrame, cells: Codes, request: Request) -> str:
     """The column of a stacked table that holds the values. `frame` lacks the keys."""
     if request.value:
         return str(named_column(frame, in_any_case(request.value, frame.columns)).name)
-    usual = [name for name in frame.columns if str(name).casefold() in VALUE_COLUMNS]
-    if len(usual) == 1:
-        return str(usual[0])
+    for usual in VALUE_COLUMNS:
+        if (name := in_any_case(usual, frame.columns)) in frame:
+            return name
     numeric = [name for name, column in frame.items() if Cells(column[:2000]).are_numbers]
     constant = _descriptions(frame[numeric], cells, []).frame.columns
     varying = [name for name in numeric if name not in constant] or numeric
@@ -120,9 +127,10 @@ def _unstacked(frame: pd.DataFrame, variables: list[str], request: Request) -> S
     rows = pd.RangeIndex(len(shaped.frame))
     by_series = frame[value].set_axis(cells).groupby(codes)
     series = [values.reindex(rows).rename(names[code]) for code, values in by_series]
+    _check_names(names, request)
     return replace(shaped, frame=pd.concat([shaped.frame.set_axis(rows), *series], axis=1))
 
-# %% ../../../nbs/data/reading/shapes.ipynb #946e45eb
+# %% ../../../nbs/data/reading/shapes.ipynb #42f11514
 def _spread(
     frame: pd.DataFrame,
     headers: dict[str, tuple[str, str]],
@@ -157,13 +165,14 @@ def _spread(
             grid[np.ix_(groups[codes == code], places)] = block[codes == code]
             title = "_".join(filter(None, [name, stub])) or request.value or "value"
             series[title] = pd.Series(grid.ravel(), dtype=grid.dtype)
+    _check_names(list(series), request)
     shaped = _descriptions(others.drop(columns=variables), groups, list(series))
     long = shaped.frame.iloc[np.repeat(np.arange(shape[0]), shape[1])].reset_index(drop=True)
     long[new] = read_labels(pd.Series(np.tile(labels, shape[0]), dtype=object))
     parts = [long[request.keys], pd.DataFrame(series), long.drop(columns=request.keys)]
     return Shaped(pd.concat(parts, axis=1), shaped.notes, list(series))
 
-
+# %% ../../../nbs/data/reading/shapes.ipynb #537d188a
 def _one_frequency(headers: dict[str, tuple[str, str]]) -> dict[str, tuple[str, str]]:
     """The headers of the commonest kind of period, where a table has years beside quarters."""
     if are_spans([period for _, period in headers.values()]):
@@ -218,7 +227,7 @@ def _from_units_in_columns(frame: pd.DataFrame, variables: list[str], request: R
     )
     return shaped
 
-# %% ../../../nbs/data/reading/shapes.ipynb #6bdda232
+# %% ../../../nbs/data/reading/shapes.ipynb #082def0d
 def _with_keys(frame: pd.DataFrame, request: Request) -> tuple[pd.DataFrame, list[str]]:
     """The frame with its unit and time columns under the names that were given, and any note."""
     renamed = {in_any_case(key, frame.columns): key for key in request.keys}
@@ -253,7 +262,8 @@ def _variables(frame: pd.DataFrame, request: Request) -> list[str]:
         return []  # one batch may have both stacked and plain files
     if not names:
         stacked = any(str(name).casefold() in VALUE_COLUMNS for name in frame) or request.value
-        names = [name for name in SERIES_COLUMNS if name in frame and (stacked or not long)][:1]
+        usual = [in_any_case(name, frame.columns) for name in SERIES_COLUMNS]
+        names = [name for name in usual if name in frame and (stacked or not long)][:1]
     for name in names:
         if name in request.keys:
             raise PanelError(f"variable must name the column of series, but {name!r} is a key.")
@@ -283,6 +293,8 @@ def long_shape(table: RawTable, request: Request) -> Shaped:
     headers = period_columns(frame.columns.drop(present + variables), numbered=True)
     if not absent:
         check_one_frequency(frame, request.times[0])
+        if request.value:
+            named_column(frame, in_any_case(request.value, frame.columns))
         shaped = _unstacked(frame, variables, request) if variables else Shaped(frame)
         if request.variables and not variables:
             notes.append(f"There is no column {listed(map(repr, request.variables))} to unstack.")
