@@ -33,6 +33,7 @@ website:
           - nbs/diagnostics/number_of_factors.ipynb
           - nbs/diagnostics/slope_homogeneity.ipynb
           - nbs/diagnostics/robust_slopes.ipynb
+          - nbs/estimators/honest_intervals.ipynb
           - nbs/diagnostics/correlated_coefficients.ipynb
           - nbs/diagnostics/specification_curve.ipynb
           - nbs/simulation/monte_carlo.ipynb
@@ -44,6 +45,7 @@ website:
           - nbs/guide/own_data.ipynb
           - nbs/guide/notation.ipynb
           - nbs/guide/reference.ipynb
+          - nbs/guide/coverage.ipynb
           - nbs/guide/replication.ipynb
           - nbs/guide/performance.ipynb
           - nbs/guide/departures.ipynb
@@ -97,6 +99,7 @@ website:
           - nbs/results/removed.ipynb
           - nbs/results/storage.ipynb
           - nbs/results/summary.ipynb
+          - nbs/results/calls.ipynb
           - nbs/results/hypotheses.ipynb
           - nbs/results/dynamics.ipynb
           - nbs/results/comparison.ipynb
@@ -139,6 +142,9 @@ website:
           - nbs/core/unit_projections.ipynb
           - nbs/core/average_projections.ipynb
           - nbs/diagnostics/subjects.ipynb
+          - nbs/diagnostics/candidates.ipynb
+          - nbs/diagnostics/rule.ipynb
+          - nbs/diagnostics/recommend.ipynb
           - nbs/diagnostics/prewhitening.ipynb
           - nbs/diagnostics/estimation_noise.ipynb
       - section: From a kernel to an estimator

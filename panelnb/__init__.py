@@ -16,6 +16,7 @@ from .data.panel import Panel
 from .diagnostics.correlated_coefficients import crc_test
 from .diagnostics.dependence import cd_test
 from .diagnostics.number_of_factors import count_factors
+from .diagnostics.recommend import recommend
 from .diagnostics.slope_homogeneity import slope_test
 from .diagnostics.specification_curve import specification_curve
 from .estimators.cce import ccemg, ccep
@@ -62,6 +63,7 @@ __all__ = [
     "mg",
     "monte_carlo",
     "read_panel",
+    "recommend",
     "replicate",
     "replicate_table",
     "report",

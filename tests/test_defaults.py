@@ -224,21 +224,22 @@ def test_a_near_tie_quotes_the_call_that_it_names(dataset):
 
 
 @pytest.mark.parametrize("estimator", [pn.iv2, pn.ivmg])
-@pytest.mark.parametrize("term", ["large", "I(large + 1)"])
-def test_the_remedy_for_unequal_scales_works(term, estimator, panel):
-    scaled = panel.with_frame(panel.frame.eval("large = 100 * x2"))
-    note = note_of(estimator(f"y ~ x1 + {term}", scaled), "unequal-scales")
-    remedy = re.search(r"as (I\(.*\)) does", note)[1]
-    mended = estimator(f"y ~ x1 + {remedy}", scaled)
+def test_the_remedy_for_unequal_scales_works(estimator, panel):
+    scaled = panel.with_frame(panel.frame.eval("x2 = 100 * x2"))
+    assert "rescale=True" in note_of(estimator(STATIC, scaled), "unequal-scales")
+    mended = estimator(STATIC, scaled, rescale=True)
     assert "unequal-scales" not in codes(mended)
-    original = estimator(f"y ~ x1 + {term.replace('large', 'x2')}", panel)
-    np.testing.assert_allclose(mended.params, original.params)
+    original = estimator(STATIC, panel, rescale=True)
+    np.testing.assert_allclose(mended.params * [1, 100], original.params)
+    by_hand = panel.with_frame(panel.frame.assign(z1=in_sd(panel, "x1"), z2=in_sd(panel, "x2")))
+    expected = estimator(STATIC, by_hand, instruments=["z1", "z2"])
+    np.testing.assert_allclose(original.params, expected.params)
 
 
-def test_a_mean_group_warns_of_standardised_factors(panel):
-    fit = partial(pn.ivmg, STATIC, panel)
-    assert "standardised-factors" in codes(fit(standardize=True))
-    assert "standardised-factors" not in codes(fit()) | codes(fit(standardize=True, factors_x=0))
+def in_sd(panel, name):
+    grid = panel.grid(name)
+    swept = grid - grid.mean(axis=0) - grid.mean(axis=1, keepdims=True) + grid.mean()
+    return panel.frame[name] / swept.std()
 
 
 def test_a_bandwidth_of_zero_keeps_the_warning_of_lag_bias(panel):

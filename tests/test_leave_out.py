@@ -297,7 +297,7 @@ def test_the_explorer_and_the_curve_take_the_generous_rule(name, panel):
     ids=str,
 )
 def test_the_warning_of_missed_factors_quotes_the_call_that_it_names(name, options):
-    panel = pn.designs.applied(np.random.default_rng(0), 60, 30).panel
+    panel = pn.designs.applied(60, 30, seed=0).panel
     fit = ESTIMATORS[name](STATIC, panel, **options)
     (note,) = [note for note in fit.notes if note.code == "missed-factors"]
     pattern = r"coefficient of (\S+) is (\S+) here, but (\S+) with .* Use (.*), or pn"

@@ -59,12 +59,29 @@ def test_nothing_is_decided_by_a_label(report_on):
 )
 def test_which_fits_are_quoted_and_drawn(report_on, estimators, main, grouped):
     report = report_on(estimators=estimators)
-    assert report.main is report.fits[main]
+    assert report.main is report.recommended
+    assert replace(report, recommended=None).main is report.fits[main]
     assert report_evidence.best_mean_group(report) is report.fits.get(grouped)
+
+
+def test_the_report_quotes_the_recommendation_with_its_effects_and_instruments(report_on, panel):
+    options = {"effects": "unit", "instruments": ["x1", "x2"], "instrument_lags": 1}
+    report = report_on(estimators=["fe"], **options)
+    expected = pn.recommend("y ~ L(y) + x1 + x2", panel, **options)
+    np.testing.assert_allclose(report.main.params, expected.params)
+    assert f"{expected.params['x1']:.2f}" in report_findings.findings(report)[1]
+    assert next(iter(report_evidence.long_run_effects(report))).startswith("Recommended")
+
+
+def test_a_report_without_a_recommendation_keeps_the_reason(report_on):
+    report = report_on("y ~ x1 + x2", instruments=["x1"])
+    assert report.recommended is None
+    assert "too few instruments" in report.analysis.failures["A recommendation"]
 
 
 def test_fixed_effects_stands_in_when_nothing_can_be_fitted(report_on):
     report = report_on(estimators=["ivmg"], instrument_lags=12, effects="none")
+    report = replace(report, recommended=None)
     assert report.main is report.analysis.baseline
     assert report_findings.cautions(report)[0].startswith("IVMG could not be fitted")
     assert "against" not in report_findings.findings(report)[0]

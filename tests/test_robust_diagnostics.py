@@ -108,7 +108,7 @@ def test_the_eigenvalue_test_is_its_formula():
 
     def eigenvalue(Z):
         Z, variances = by_unit(Z, constant)
-        return np.linalg.norm(Z / period_scales(Z, variances), 2) ** 2
+        return np.linalg.svd(Z / period_scales(Z, variances)).S[:3] ** 2 @ [1, 0.5, 0.25]
 
     Z, variances = by_unit(Z, constant)
     scales = period_scales(Z, variances)
@@ -274,6 +274,17 @@ def test_the_way_out_of_a_tiny_panel_works():
     with pytest.raises(pn.PanelError, match="cov='unit'"):
         pn.slope_test(few, cov="hac")
     assert np.isfinite(pn.slope_test(few, cov="unit").stat)
+
+
+def test_what_fixed_effects_leaves_in_cigarette_demand():
+    panel = pn.datasets.load("cigarettes")
+
+    def after(formula):
+        return pn.cd_test(pn.fe(formula, panel), kind="eigenvalue")
+
+    assert after("log(sales) ~ L(log(sales)) + log(price/cpi) + log(ndi/cpi)").pval < 0.05
+    assert codes(after("log(sales) ~ log(price/cpi) + log(ndi/cpi)")) == ["little-power"]
+    assert after("D(log(sales)) ~ D(log(price/cpi)) + D(log(ndi/cpi))").pval < 0.05
 
 
 # Size and power

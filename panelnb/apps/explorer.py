@@ -16,7 +16,7 @@ from ..data.panel import Panel
 if TYPE_CHECKING:
     from panelnb.apps.explorer_widget import Explorer
 
-# %% ../../nbs/apps/explorer.ipynb #36da34c2
+# %% ../../nbs/apps/explorer.ipynb #ac12c864
 def explore(
     panel: Panel | pd.DataFrame,
     formula: str | None = None,
@@ -43,7 +43,8 @@ def explore(
     -------
     Explorer
         The widget. It has the current `fit`, the Python `call` that gives it, the `controls` by
-        name, and the `pinned` fits, to which `pin()` adds the current one.
+        name, and the `pinned` fits, to which `pin()` adds the current one. `recommend()` sets
+        the controls to the recommended estimator.
 
     See Also
     --------

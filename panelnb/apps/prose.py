@@ -75,7 +75,7 @@ def show_table(table: Table, name: str = "table", data: pd.DataFrame | None = No
         tables=[{"name": name, "csv": to_csv(rows), "tex": table.to_latex() + "\n"}],
     )
 
-# %% ../../nbs/apps/prose.ipynb #69154a36
+# %% ../../nbs/apps/prose.ipynb #f693664d
 def show_figure(figure: "Figure", caption: str) -> None:
     """Show a figure with its caption, sharp enough for print."""
     source = "data:image/png;base64," + base64.b64encode(png(figure, dpi=160)).decode()
@@ -90,7 +90,7 @@ def show_figure(figure: "Figure", caption: str) -> None:
 def show_folded(fit: Result, *others: Result) -> None:
     """Show each fit's full summary, folded under its title."""
     for one in (fit, *others):
-        title = escape_html(one.title)
+        title = escape_html(one.title if one.reasons is None else f"Recommended: {one.title}")
         _display(f"<details><summary>{title}</summary>{one.summary().html}</details>")
 
 

@@ -14,7 +14,7 @@ from importlib.machinery import ModuleSpec, PathFinder
 from types import ModuleType
 from typing import Any
 
-# %% ../../nbs/apps/released.ipynb #96cde5d5
+# %% ../../nbs/apps/released.ipynb #13791026
 MOVED = [
     ("data.errors", "base.errors", "PanelError UnknownOptionError refused"),
     ("data.errors", "base.wording", "counted listed suggestion"),
@@ -29,6 +29,7 @@ MOVED = [
     ("data.sample", "data.stored_lags", "STORED_LAGS_SOUGHT same_series stored_lag"),
     ("data.figures", "base.style", "COLOURS GREY png plain new_figure set_title"),
     ("data.figures", "base.style", "time_axis label_time_axis draw_series"),
+    ("apps.explorer_widget", "results.calls", "write_call"),
     ("core.effects", "fitting.findings", "describe_effects"),
     ("core.factor_counts", "apps.retired", "FactorRule.describe FactorRule.notes"),
     ("core.holes", "apps.retired", "Cells.report"),

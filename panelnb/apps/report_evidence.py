@@ -4,9 +4,9 @@
 
 # %% auto #0
 __all__ = ['SIGNIFICANCE', 'Tests', 'VARIED', 'MOST_CURVES', 'estimators_table', 'show_estimates', 'Assumption', 'assumptions',
-           'diagnostics_table', 'rejections', 'instrument_checks', 'best_mean_group', 'show_diagnostics',
-           'sensitivity_curve', 'show_sensitivity', 'long_run_effects', 'long_run_table', 'show_long_run',
-           'show_stress_test']
+           'diagnostics_table', 'inconclusive', 'rejections', 'instrument_checks', 'best_mean_group',
+           'show_diagnostics', 'sensitivity_curve', 'show_sensitivity', 'long_run_effects', 'long_run_table',
+           'show_long_run', 'show_stress_test']
 
 # %% ../../nbs/apps/report_evidence.ipynb #155cc6a4
 from collections.abc import Mapping
@@ -30,7 +30,7 @@ from ..results.result import Result
 from ..results.tables import Table
 from ..simulation.stress_test import stress_test
 
-# %% ../../nbs/apps/report_evidence.ipynb #dcf5e5c3
+# %% ../../nbs/apps/report_evidence.ipynb #e08dd1aa
 def estimators_table(report: ReportFits) -> Table:
     """What each of the report's estimators allows for."""
     rows = []
@@ -48,9 +48,9 @@ def show_estimates(report: ReportFits) -> None:
     comparison = compare(*report.fits.values())
     show_table(comparison, "estimates")
     if report.drawable:
-        show_figure(comparison.plot(), "Each coefficient, by estimator.")
+        show_figure(compare(report.labelled).plot(), "Each coefficient, by estimator.")
 
-# %% ../../nbs/apps/report_evidence.ipynb #af9294af
+# %% ../../nbs/apps/report_evidence.ipynb #512bf6b3
 SIGNIFICANCE = 0.05
 Tests = Mapping[Result, HypothesisTest | None]
 
@@ -125,6 +125,20 @@ def diagnostics_table(tested: list[Assumption]) -> Table:
     return Table(["", *(assumption.heading for assumption in tested)], [rows])
 
 
+def inconclusive(assumption: Assumption) -> list[str]:
+    """A sentence on the fits whose residuals are too persistent for a pass to mean anything."""
+    labels = [
+        fit.estimator
+        for fit, test in assumption.tests.items()
+        if test and any(getattr(note, "code", "") == "little-power" for note in test.notes)
+    ]
+    text = (
+        f"The residuals of {listed(labels, 9)} are so persistent that a slow factor would go "
+        f"unseen. There, a large p-value under “{assumption.heading}” is no comfort."
+    )
+    return [text] if labels else []
+
+
 def rejections(tested: list[Assumption]) -> list[str]:
     """A sentence on each assumption that is rejected after some fit."""
     said = []
@@ -137,7 +151,7 @@ def rejections(tested: list[Assumption]) -> list[str]:
             )
     return said
 
-# %% ../../nbs/apps/report_evidence.ipynb #798bb24d
+# %% ../../nbs/apps/report_evidence.ipynb #c7526af3
 def instrument_checks(fit: Result) -> list[str]:
     """The validity and the strength of the instruments, for a fit that has a first stage."""
     if fit.first_stage is None:
@@ -168,7 +182,7 @@ def show_diagnostics(report: ReportFits) -> None:
     """Show the tests, what they mean, and the spread of the units' own estimates."""
     tested = assumptions(report)
     show_table(diagnostics_table(tested), "diagnostics")
-    said = rejections(tested)
+    said = rejections(tested) + inconclusive(tested[0])
     for fit in report.fits.values():
         if fit.unit_params is None:
             said += instrument_checks(fit)
@@ -218,14 +232,14 @@ def show_sensitivity(report: ReportFits) -> None:
         caption = f"The coefficient on {term} in every specification, with 95% intervals."
         show_figure(curve.plot(term), caption)
 
-# %% ../../nbs/apps/report_evidence.ipynb #467c408f
-def long_run_effects(report: ReportFits) -> dict[Result, pd.DataFrame]:
-    """The long-run effects of each fit that has them."""
+# %% ../../nbs/apps/report_evidence.ipynb #e094a573
+def long_run_effects(report: ReportFits) -> dict[str, pd.DataFrame]:
+    """The long-run effects of each fit that has them, under its label."""
     effects = {}
-    for fit in report.fits.values():
-        table = report.analysis.attempt(f"Long run of {fit.estimator}", fit.long_run)
+    for label, fit in report.labelled.items():
+        table = report.analysis.attempt(f"Long run of {label}", fit.long_run)
         if table is not None:
-            effects[fit] = table
+            effects[label] = table
     return effects
 
 
@@ -255,9 +269,10 @@ def show_long_run(report: ReportFits) -> None:
         f"{report.sample.level}. The table gives the eventual effect of a rise of one, "
         "with its 95% interval."
     )
-    stacked = pd.concat({fit.estimator: table for fit, table in effects.items()}, names=["fit"])
+    stacked = pd.concat(effects, names=["fit"])
     show_table(long_run_table(stacked), "long run", stacked)
-    if report.main in effects and report.drawable:
+    quoted = [label for label in effects if report.labelled[label] is report.main]
+    if quoted and report.drawable:
         show_figure(
             report.main.plot_response(cumulative=True),
             f"The path after a lasting rise of one, by {report.main.estimator}, with 95% "

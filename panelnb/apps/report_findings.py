@@ -6,9 +6,10 @@
 __all__ = ['MOST_TERMS_DRAWN', 'allows_for_factors', 'ReportFits', 'fit_report', 'agreement', 'findings', 'cautions',
            'show_title', 'show_findings', 'show_failures', 'show_settings']
 
-# %% ../../nbs/apps/report_findings.ipynb #19982a4b
+# %% ../../nbs/apps/report_findings.ipynb #dff80969
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -21,14 +22,17 @@ from panelnb.apps.prose import (
     say,
     show_cautions,
     show_provenance,
+    show_table,
     with_interval,
 )
 from ..base.wording import counted, listed
 from ..data.sample import Sample
+from ..diagnostics.recommend import recommend
 from ..results.dynamics import level_lags
 from ..results.result import Result
+from ..results.tables import coefficient_table
 
-# %% ../../nbs/apps/report_findings.ipynb #f6e9e7f9
+# %% ../../nbs/apps/report_findings.ipynb #e0ad931a
 MOST_TERMS_DRAWN = 12
 
 
@@ -45,6 +49,7 @@ class ReportFits:
     analysis: Analysis
     fits: dict[str, Result]
     not_fitted: dict[str, str]
+    recommended: Result | None = None
 
     @property
     def sample(self) -> Sample:
@@ -68,22 +73,36 @@ class ReportFits:
 
     @property
     def main(self) -> Result:
-        """The fit that is quoted: the first that allows for factors, or else the first."""
-        return next(iter(self.with_factors or self.fits.values()))
+        """The fit that is quoted: the recommended one, or else the first with factors."""
+        return self.recommended or next(iter(self.with_factors or self.fits.values()))
+
+    @property
+    def labelled(self) -> dict[str, Result]:
+        """Every fit under its label, the recommended one first."""
+        fits = {fit.estimator: fit for fit in self.fits.values()}
+        if self.recommended is None:
+            return fits
+        return {f"Recommended ({self.recommended.estimator})": self.recommended} | fits
 
 
 def fit_report(parameters: Mapping[str, Any]) -> ReportFits:
     """Read the data and fit every estimator that the parameters ask for."""
     analysis = plan(parameters)
     fits = analysis.fit_variants()
-    return ReportFits(parameters, analysis, fits, dict(analysis.failures))
+    not_fitted = dict(analysis.failures)
+    given = {"effects": parameters["effects"]}
+    if parameters["instruments"]:
+        given |= {name: parameters[name] for name in ("instruments", "instrument_lags")}
+    call = partial(recommend, analysis.baseline.sample.formula, analysis.panel, **given)
+    recommended = analysis.attempt("A recommendation", call)
+    return ReportFits(parameters, analysis, fits, not_fitted, recommended)
 
-# %% ../../nbs/apps/report_findings.ipynb #b99e9285
+# %% ../../nbs/apps/report_findings.ipynb #fed38731
 def agreement(rows: pd.DataFrame) -> list[str]:
     """The range of several estimates of one coefficient, and where their intervals lie."""
     low = rounded(rows.loc[rows["estimate"].idxmin()], "estimate")
     high = rounded(rows.loc[rows["estimate"].idxmax()], "estimate")
-    spread = f"The {len(rows)} estimators that allow for factors range from {low} to {high}."
+    spread = f"The {len(rows)} fits below that allow for factors range from {low} to {high}."
     counts = {"above": (rows["lower"] > 0).sum(), "below": (rows["upper"] < 0).sum()}
     sides = [
         f"{side} zero for {'all' if count == len(rows) else count}"
@@ -105,7 +124,7 @@ def _quoted(report: ReportFits, term: str) -> str:
     quoted = "not estimated"
     if term in main.params:
         quoted = f"{main.estimator} estimates {with_interval(main.tidy().loc[term])}"
-    if report.with_factors:
+    if allows_for_factors(main):
         baseline = report.analysis.baseline
         quoted += f", against {with_interval(baseline.tidy().loc[term])} by {baseline.estimator}"
     return f"{term}: {quoted}."
@@ -147,7 +166,7 @@ def cautions(report: ReportFits) -> list[str]:
         )
     return found
 
-# %% ../../nbs/apps/report_findings.ipynb #b9c232fe
+# %% ../../nbs/apps/report_findings.ipynb #b1a9706c
 def show_title(report: ReportFits) -> None:
     """Show the title and the model, and warn the caller of each estimator that failed."""
     failed = report.not_fitted.items()
@@ -160,20 +179,36 @@ def show_title(report: ReportFits) -> None:
     )
 
 
+def _show_answer(fit: Result) -> None:
+    doubts = [note for note in fit.notes if note.code == "not-credible"]
+    show_cautions(doubts, "No estimate is fully credible here.")
+    say(f"Recommended: {fit.title}.")
+    show_table(coefficient_table(fit.tidy(), 0.95, df=fit.df), "recommended", fit.tidy())
+    say("Why this estimator", "h3")
+    bullets(reason for reason in fit.reasons or [] if reason not in doubts)
+    show_cautions([note for note in fit.notes if note not in doubts], "Bear in mind:")
+    say(fit.call or "", "pre")
+    say("How far the others agree", "h3")
+
+
 def show_findings(report: ReportFits) -> None:
-    """Show the findings and the cautions, and leave a headline for the index of a batch."""
+    """Show the answer, the findings and the cautions, and leave a headline for a batch's index."""
     main = report.main
-    say(
-        f"The ranges in parentheses are 95% confidence intervals. {main.estimator} is quoted as "
-        "one example: that does not mean that the data favour it."
-    )
+    if report.recommended is None:
+        why = report.analysis.failures["A recommendation"]
+        say(f"No estimator can be recommended, so {main.estimator} is only an example. {why}")
+    else:
+        _show_answer(main)
+    say("The ranges in parentheses are 95% confidence intervals.")
     bullets(findings(report))
     rows = main.tidy().head(6).iterrows()
-    record(headline=[f"{term}: {with_interval(row)} by {main.estimator}" for term, row in rows])
+    headline = [f"{term}: {with_interval(row)} by {main.estimator}" for term, row in rows]
+    if any(note.code == "not-credible" for note in main.notes):
+        headline.append("No estimate is fully credible: see the report.")
+    record(headline=headline)
     show_cautions(
         cautions(report),
-        "Read them with these cautions in mind. The options named are those of the Python "
-        "functions.",
+        "The other fits carry these cautions. The options named are those of the Python functions.",
     )
 
 

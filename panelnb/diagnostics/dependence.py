@@ -104,14 +104,14 @@ def cd_star(residuals: Array, loadings: Array, mask: Mask) -> tuple[float, float
     statistic = np.sum(terms + 1 - left) / np.sqrt(2 * len(n) * np.mean(left**2))
     return float(statistic), float(left.mean())
 
-# %% ../../nbs/diagnostics/dependence.ipynb #624ad5d5
+# %% ../../nbs/diagnostics/dependence.ipynb #0b36ff3b
 Kind = Literal["cd", "weighted", "enhanced", "star", "eigenvalue"]
 KINDS = {
     "cd": "CD test",
     "weighted": "Randomly weighted CD test",
     "enhanced": "Randomly weighted CD test with power enhancement",
     "star": "Bias-corrected CD* test",
-    "eigenvalue": "Largest eigenvalue test",
+    "eigenvalue": "Eigenvalue test",
 }
 
 
@@ -160,7 +160,7 @@ def _star(subject: Subject, factors: int | str) -> tuple[float, float, list[str]
     persistence = autocorrelation(standardised(residuals, subject.mask), subject.mask)
     return stat, float(persistence), notes
 
-# %% ../../nbs/diagnostics/dependence.ipynb #e341d37e
+# %% ../../nbs/diagnostics/dependence.ipynb #7564bd7b
 def _eigenvalue_test(subject: Result | Subject, draws: int, seed: int | None) -> HypothesisTest:
     if isinstance(subject, Result):
         residuals, notes = residuals_of_fit(subject)
@@ -170,8 +170,15 @@ def _eigenvalue_test(subject: Result | Subject, draws: int, seed: int | None) ->
         residuals, notes = residuals_of_variable(subject, _has_equal_period_means(subject))
         null = f"no common factor in {subject.name}"
         earlier = subject.notes
-    stat = eigenvalue_statistic(residuals, draws, seed)
+    stat, persistence = eigenvalue_statistic(residuals, draws, seed)
     pval = float(special.ndtr(-stat))
+    if pval > 0.05 and persistence > 0.85:
+        text = (
+            f"The series have an autocorrelation of {persistence:.2f}, so a slow factor would look "
+            "like each unit's own drift, and this is no evidence against one. Test the changes, "
+            "by writing each term as D(...)."
+        )
+        notes = (*notes, Note("little-power", text))
     return HypothesisTest(KINDS["eigenvalue"], null, stat, None, pval, (*earlier, *notes))
 
 
@@ -230,7 +237,7 @@ def _correlation_test(
     pval = float(2 * special.ndtr(-abs(stat)))
     return HypothesisTest(KINDS[kind], null, stat, None, pval, tuple(notes))
 
-# %% ../../nbs/diagnostics/dependence.ipynb #40dd9403
+# %% ../../nbs/diagnostics/dependence.ipynb #a02e1866
 def cd_test(
     source: Source,
     panel: Source | None = None,
@@ -262,7 +269,7 @@ def cd_test(
           errors that are not serially correlated.
         - "star": Pesaran and Xie's test of the dependence that is left once principal
           components are removed.
-        - "eigenvalue": the largest eigenvalue of the prewhitened residuals, against its values
+        - "eigenvalue": the largest eigenvalues of the prewhitened residuals, against their values
           when each unit's series is rotated in time. It alone allows for serial correlation,
           and it is the test to use for a factor that a fit has left.
     factors : int or str, optional

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['FactorCounts', 'count_factors']
 
-# %% ../../nbs/diagnostics/number_of_factors.ipynb #c78c2f99
+# %% ../../nbs/diagnostics/number_of_factors.ipynb #3e871b03
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -28,6 +28,7 @@ from panelnb.core.factor_counts import (
 from ..core.holes import Cells
 from ..data.sample import EFFECTS
 from .subjects import Source, fit_errors, read_subject
+from ..fitting.counting import GENEROUS_MOST
 from ..fitting.findings import describe_effects
 from ..results.result import Result
 from ..results.tables import Table
@@ -35,10 +36,10 @@ from ..results.tables import Table
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# %% ../../nbs/diagnostics/number_of_factors.ipynb #429222c0
+# %% ../../nbs/diagnostics/number_of_factors.ipynb #9bc26387
 @dataclass(frozen=True, repr=False, kw_only=True)
 class FactorCounts(Table):
-    """Each rule's count, as a table. `counts["er"]` and `self["er"]` give one of them."""
+    """Each rule's count, as a table. `self["er"]` gives one, and `self["generous"]` a safe one."""
 
     subject: str
     counts: pd.Series
@@ -47,7 +48,10 @@ class FactorCounts(Table):
     criteria: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def __getitem__(self, rule: str) -> int:
-        check_choice("The rule", rule, list(self.counts.index))
+        check_choice("The rule", rule, [*self.counts.index, "generous"])
+        if rule == "generous":
+            most = min(self.max_factors, GENEROUS_MOST)
+            return apply_rule(rule, self.eigenvalues, most, (0, 0))
         return int(self.counts[rule])
 
     def tidy(self) -> pd.DataFrame:

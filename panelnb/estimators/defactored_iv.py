@@ -151,7 +151,7 @@ def _findings(
     )
     return with_holes(findings, cells)
 
-# %% ../../nbs/estimators/defactored_iv.ipynb #dd243855
+# %% ../../nbs/estimators/defactored_iv.ipynb #4adcc17c
 @estimator(
     label="IV2",
     title="Defactored IV",
@@ -169,6 +169,7 @@ def iv2(
     factors_u: Factors = "auto",
     max_factors: int = FOUR,
     allow_zero_factors: bool = False,
+    rescale: bool = False,
     standardize: bool = False,
     step: Literal["first", "second", "optimal"] = "optimal",
     cov: Literal["cluster", "leave-out", "bootstrap"] = "cluster",
@@ -213,7 +214,7 @@ def iv2(
     model = Model(formula, panel, effects)
     rule_x = FactorRule("factors_x", factors_x, max_factors, allow_zero_factors)
     rule_u = replace(rule_x, option="factors_u", factors=0 if step == "first" else factors_u)
-    all_rows = read_problem(model, instruments, instrument_lags, rule_x, standardize)
+    all_rows = read_problem(model, instruments, instrument_lags, rule_x, standardize, rescale)
     all_rows = replace(all_rows, spare=all_rows.spare or rule_u.generous)
     rule_u = fitted_rule(rule_u, all_rows.sample, effects)
     problem = with_room(all_rows, rule_u.most)

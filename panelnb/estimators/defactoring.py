@@ -23,7 +23,7 @@ from panelnb.fitting.instrumenting import (
     check_instruments,
 )
 
-# %% ../../nbs/estimators/defactoring.ipynb #0017b284
+# %% ../../nbs/estimators/defactoring.ipynb #e55358fc
 def defactor(
     blocks: Sequence[Array],
     sources: Sequence[Array],
@@ -47,7 +47,12 @@ def defactor(
     sizes = np.sqrt(totals_of_squares(sources[0]))
     return Defactored(instruments, factors[0], eigenvalues[np.argmax(counts)], sizes, eigenvalues)
 
-# %% ../../nbs/estimators/defactoring.ipynb #5ef3e646
+# %% ../../nbs/estimators/defactoring.ipynb #5fd2d61a
+def _on_one_scale(source: Array) -> Array:
+    sizes = np.sqrt(totals_of_squares(source) / source[0].size)
+    return source / np.where(sizes > 0, sizes, 1)[:, None, None]
+
+
 def defactor_sets(problem: IVProblem, data: Array, cells: Cells) -> IVArrays:
     """The outcome, regressors and defactored instruments, from data that have lost the effects."""
     sample = problem.sample
@@ -58,6 +63,8 @@ def defactor_sets(problem: IVProblem, data: Array, cells: Cells) -> IVArrays:
         sources = blocks
         if one.sources is not one.blocks:
             sources = [centred[problem.places(block)] for block in one.sources]
+        if problem.rescale:
+            sources = [_on_one_scale(source) for source in sources]
         sets.append(defactor(blocks, sources, rule, problem.standardize, cells))
     model = data[: 1 + len(sample.names)].copy()  # a view would keep the raw instruments alive
     parts = [one.instruments for one in sets]

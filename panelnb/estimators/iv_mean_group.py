@@ -153,7 +153,7 @@ def _findings(model: Model, problem: IVProblem, fit: UnitIV) -> Findings:
     )
     return with_holes(findings, arrays.cells)
 
-# %% ../../nbs/estimators/iv_mean_group.ipynb #63f9cb4a
+# %% ../../nbs/estimators/iv_mean_group.ipynb #a7f391f0
 @estimator(
     label="IVMG",
     title="Defactored IV mean group",
@@ -170,6 +170,7 @@ def ivmg(
     factors_x: Factors = "auto",
     max_factors: int = FOUR,
     allow_zero_factors: bool = False,
+    rescale: bool = False,
     standardize: bool = False,
     unidentified: Unidentified = "skip",
     cov: Literal["nonparametric", "leave-out", "bootstrap"] = "nonparametric",
@@ -211,10 +212,10 @@ def ivmg(
     """
     model = Model(formula, panel, effects)
     rule = FactorRule("factors_x", factors_x, max_factors, allow_zero_factors)
-    problem = read_problem(model, instruments, instrument_lags, rule, standardize)
+    problem = read_problem(model, instruments, instrument_lags, rule, standardize, rescale)
     if instrument_lags is None and needs_fewer_lags(problem):
         with suppress(PanelError):  # one lag may leave too few instruments
-            problem = read_problem(model, instruments, 1, rule, standardize)
+            problem = read_problem(model, instruments, 1, rule, standardize, rescale)
     problem = _with_long_units(problem)
     fit = estimate_units(problem, problem.grids)
     held = problem.holding(fit.arrays.counts)

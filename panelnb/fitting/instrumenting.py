@@ -34,7 +34,7 @@ from .counting import fitted_rule
 from .findings import describe_effects
 from .grids import Grids
 
-# %% ../../nbs/fitting/instrumenting.ipynb #25028a41
+# %% ../../nbs/fitting/instrumenting.ipynb #41fc2714
 @dataclass(frozen=True)
 class Defactored:
     """One set's instruments, its first block's factors, and the eigenvalues of the count."""
@@ -78,6 +78,7 @@ class IVProblem:
     standardize: bool
     rows: dict[object, int]  # of `sample.data`, by expression
     spare: bool = False  # whether some factors are counted generously
+    rescale: bool = False
 
     @cached_property
     def grids(self) -> Grids:
@@ -99,7 +100,7 @@ class IVProblem:
         rules = [rule.holding(count) for rule, count in zip(self.rules, counts, strict=True)]
         return replace(self, rules=rules)
 
-# %% ../../nbs/fitting/instrumenting.ipynb #2a93277b
+# %% ../../nbs/fitting/instrumenting.ipynb #860fbb7d
 def _check_order(problem: IVProblem) -> None:
     names = problem.sample.names
     instruments = problem.instruments
@@ -136,6 +137,7 @@ def read_problem(
     instrument_lags: int | None,
     rule: FactorRule,
     standardize: bool,
+    rescale: bool = False,
 ) -> IVProblem:
     """The instruments, on all the rows that have them."""
     sets = read_instruments(model, instruments, instrument_lags)
@@ -148,7 +150,7 @@ def read_problem(
         own = rule if one.factors is None else replace(rule, option="factors", factors=one.factors)
         rules.append(fitted_rule(own, sample, model.effects, min(map(len, one.sources))))
     spare = any(own.generous for own in rules)
-    problem = IVProblem(sample, model.effects, sets, rules, standardize, rows, spare)
+    problem = IVProblem(sample, model.effects, sets, rules, standardize, rows, spare, rescale)
     _check_order(problem)
     for one, own in zip(sets, rules, strict=True):
         if own.most and model.effects != "twoway":

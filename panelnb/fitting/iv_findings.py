@@ -27,7 +27,7 @@ from .findings import Findings, describe_count, describe_effects
 from .instrumenting import Defactored, IVArrays, IVProblem
 from ..results.hypotheses import chi_squared_test
 
-# %% ../../nbs/fitting/iv_findings.ipynb #c2f18962
+# %% ../../nbs/fitting/iv_findings.ipynb #d7463b36
 UNEQUAL_SCALES = 10
 
 
@@ -38,11 +38,9 @@ def scale_notes(variables: Sequence[Variable], sizes: Array) -> list[Note]:
     large = variables[int(sizes.argmax())].name
     small = variables[int(sizes.argmin())].name
     ratio = sizes.max() / sizes.min()
-    term = large if large.isidentifier() else f"({large})"
     text = (
         f"{large} varies {ratio:,.0f} times as much as {small}, so it dominates the instruments' "
-        f"factors. Measure it in larger units, as I({term} / {10 ** round(np.log10(ratio))}) "
-        "does, or take logarithms. That is safer than standardize=True."
+        "factors. Use rescale=True."
     )
     return [Note("unequal-scales", text)]
 
@@ -51,7 +49,7 @@ def standardising_notes(problem: IVProblem, arrays: IVArrays) -> list[Note]:
     """A warning for the mean group, which relies on the instruments' factors alone."""
     text = (
         "Standardising by period distorts the estimated factors, which can bias a mean group. "
-        "Compare with standardize=False, after dividing any very large variable by a constant."
+        "Compare with rescale=True in its place."
     )
     return (
         [Note("standardised-factors", text)] if problem.standardize and any(arrays.counts) else []
@@ -112,6 +110,8 @@ def instrument_findings(model: Model, problem: IVProblem, arrays: IVArrays) -> F
         chosen = describe_count(rule, count)
         if count and problem.standardize:
             chosen += ", from standardised data"
+        elif count and problem.rescale:
+            chosen += ", from rescaled data"
         facts[source.capitalize()] = f"{one.description} ({counted(columns, 'column')})"
         facts[f"Factors in {source.replace('instrument set', 'set')}"] = chosen
         notes += ceiling_notes(rule, count, f"the {source}" if len(sources) == 1 else source)

@@ -32,7 +32,7 @@ class Usual(int):
 
 FOUR, EIGHT, TEN = map(Usual, (4, 8, 10))
 
-# %% ../../nbs/fitting/options.ipynb #211255af
+# %% ../../nbs/fitting/options.ipynb #55419483
 @dataclass(frozen=True)
 class Control:
     """How the explorer offers an option: a menu of labelled values, a slider, or a tick box."""
@@ -68,7 +68,7 @@ def _factor_count(where: str, label: str) -> Option:
     control = Control(label, ["auto", *range(9)], "auto")
     return Option("int or str", meaning, check_factors, control)
 
-# %% ../../nbs/fitting/options.ipynb #91e08736
+# %% ../../nbs/fitting/options.ipynb #c4d610f0
 _MODEL = {
     "formula": Option(
         "str",
@@ -122,12 +122,14 @@ _MODEL = {
         "Whether to average deviations from unit means, so that the averages do not jump when a "
         "unit enters or leaves. It changes nothing in a balanced panel.",
         check_flag,
+        Control("Average within-unit deviations"),
     ),
     "debias_averages": Option(
         "bool",
         "Whether to remove the bias of order 1/N that comes from the noise in the averages. It "
         'uses the refits of cov="leave-out", and so needs that covariance.',
         check_flag,
+        Control("Remove the averages' bias"),
     ),
     "unidentified": Option(
         '{"skip", "zero"}',
@@ -136,7 +138,7 @@ _MODEL = {
     ),
 }
 
-# %% ../../nbs/fitting/options.ipynb #f9817646
+# %% ../../nbs/fitting/options.ipynb #b561cde1
 _FACTORS = {
     "factors_x": _factor_count("the instruments", "Instr. factors"),
     "factors_u": _factor_count("the error", "Error factors"),
@@ -149,11 +151,18 @@ _FACTORS = {
         Control("Most factors", ["auto", *range(1, 13)], "auto"),
     ),
     "allow_zero_factors": Option("bool", "Whether a rule may choose no factors.", check_flag),
+    "rescale": Option(
+        "bool",
+        "Whether to divide each instrument by its overall standard deviation before the factors "
+        "are estimated. They then do not depend on the units in which a variable is measured.",
+        check_flag,
+        Control("Put instruments on one scale"),
+    ),
     "standardize": Option(
         "bool",
         "Whether to scale each instrument within each period before its factors are estimated, as "
-        "Stata's xtivdfreg can. That distorts the factors and can bias `ivmg`, so it is safer to "
-        "rescale a variable that is measured in large units.",
+        "Stata's xtivdfreg can. That distorts the factors and can bias `ivmg`, so `rescale` is "
+        "safer.",
         check_flag,
         Control("Standardise instruments"),
     ),

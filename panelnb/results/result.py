@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Result']
 
-# %% ../../nbs/results/result.ipynb #5b66db9b
+# %% ../../nbs/results/result.ipynb #745e0a6d
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -25,13 +25,13 @@ from . import dynamics, factor_plots, hypotheses, plots
 from .hypotheses import Function, HypothesisTest, estimate_table
 from .removed import Removed
 from .storage import from_state, to_state
-from .summary import Summary, describe_sample, summarise
+from .summary import Summary, describe_sample, summarise, with_recommendation
 from .tables import coefficient_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# %% ../../nbs/results/result.ipynb #ca8284e6
+# %% ../../nbs/results/result.ipynb #5da4b103
 @dataclass(eq=False, repr=False, kw_only=True)
 class _Fields:
     estimator: str
@@ -69,6 +69,8 @@ class _Fields:
     local_minima: pd.DataFrame | None = None
     converged: bool | None = None
     averages_basis: pd.DataFrame | None = None
+    reasons: list[str] | None = None
+    call: str | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return to_state(vars(self))
@@ -346,7 +348,7 @@ class _Figures(_Inference):
         kind = "Cumulative response" if cumulative else "Response"
         return plots.plot_responses(table, f"{kind} of {self.sample.level}")
 
-# %% ../../nbs/results/result.ipynb #15fc85d0
+# %% ../../nbs/results/result.ipynb #ac9c8ec8
 class Result(_Figures):
     """A fitted panel regression. `summary()` tells its whole story.
 
@@ -369,6 +371,10 @@ class Result(_Figures):
         The options that the call gave.
     options : dict
         All the options, defaults included. They repeat the fit.
+    reasons : list of str or None
+        For a fit by `recommend`, the sentences that explain its choice, any doubts first.
+    call : str or None
+        For a fit by `recommend`, the Python that reproduces it from data called `panel`.
     removed : Removed
         The effects, period terms, averages and factors that were taken out of the errors.
     estimator, title : str
@@ -469,7 +475,13 @@ class Result(_Figures):
         """
         facts = {"Model": self.sample.formula} | describe_sample(self.sample) | self.facts
         table = coefficient_table(self.tidy(level), level, df=self.df)
-        return summarise(self.title, facts, table, self.diagnostics, self.notes)
+        if self.reasons is None or self.call is None:
+            return summarise(self.title, facts, table, self.diagnostics, self.notes)
+        doubts = [note for note in self.notes if note.code == "not-credible"]
+        notes = [note for note in self.notes if note not in doubts]
+        summary = summarise(self.title, facts, table, self.diagnostics, notes)
+        reasons = [reason for reason in self.reasons if reason not in doubts]
+        return with_recommendation(summary, doubts, reasons, self.call)
 
     def __repr__(self) -> str:
         return str(self.summary())

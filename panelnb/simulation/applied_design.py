@@ -20,13 +20,12 @@ from panelnb.simulation.factor_panels import (
     unit_variance_ar1,
 )
 
-# %% ../../nbs/simulation/applied_design.ipynb #5238c8ec
+# %% ../../nbs/simulation/applied_design.ipynb #bc0f14ca
 STRENGTHS = {"none": (), "equal": (1, 1), "unequal": (3, 0.8, 0.5), "trending": (3, 0.8, 0.5)}
 _MEAN_LOADINGS = np.array([[0.5, 0.5, 1], [1, -0.3, 0.8], [0.2, 1, -0.9]])
 
 
 def applied(
-    rng: np.random.Generator,
     n_units: int,
     n_periods: int,
     *,
@@ -34,13 +33,12 @@ def applied(
     rho: float = 0.0,
     spread: float = 0.0,
     missing: bool = False,
+    seed: int = 0,
 ) -> Draw:
     """Draw a panel like those of applied work, in which one factor dwarfs the others.
 
     Parameters
     ----------
-    rng : numpy.random.Generator
-        The source of random numbers.
     n_units, n_periods : int
         The numbers of units and of periods.
     factors : str or list of float, default "unequal"
@@ -52,6 +50,8 @@ def applied(
         The standard deviation of the slopes on x1 and x2 across units.
     missing : bool, default False
         Whether a third of the units enter a quarter of the way in, and 2% of rows are lost.
+    seed : int, default 0
+        The seed of the random numbers.
 
     Returns
     -------
@@ -65,8 +65,7 @@ def applied(
     Examples
     --------
     >>> import panelnb as pn
-    >>> import numpy as np
-    >>> draw = pn.designs.applied(np.random.default_rng(0), 100, 40, rho=0.6)
+    >>> draw = pn.designs.applied(100, 40, rho=0.6)
     >>> draw.formula, draw.truth
     ('y ~ L(y) + x1 + x2', {'L(y)': 0.6, 'x1': 1.0, 'x2': 0.5})
     """
@@ -82,6 +81,7 @@ def applied(
     m = len(strengths)
     length = BURN_IN + T
 
+    rng = np.random.default_rng(seed)
     f = unit_variance_ar1(rng, (m, length), 0.7)
     if isinstance(factors, str) and factors == "trending":
         f[0] = np.cumsum(0.1 + 0.3 * rng.normal(size=length))
