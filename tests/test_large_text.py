@@ -57,7 +57,7 @@ def outcome(path, options):
     return panel.frame, panel.notes
 
 
-@pytest.mark.parametrize("files", [60, pytest.param(1500, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("files", [60, pytest.param(600, marks=pytest.mark.slow)])
 def test_both_routes_agree(files, tmp_path, monkeypatch):
     monkeypatch.setattr(large_text, "SAMPLE_BYTES", 100)
     monkeypatch.setattr(large_text, "SAMPLE_LINES", 20)

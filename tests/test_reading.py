@@ -376,6 +376,13 @@ def test_the_sheet_is_found(read):
         read(None, "a.xlsx", sheet="Dta")
 
 
+def test_a_codebook_and_a_table_at_the_side_are_passed_over(read):
+    book = workbook(Codebook=[["id", "year", "y"], ["a code", "a year", "an index"]], Data=LONG)
+    for row in range(1, 30):
+        book["Data"][f"F{row}"] = "id" if row == 1 else row
+    assert_right(read(saved(book), "a.xlsx"))
+
+
 def test_numeric_cells_stay_numbers(read):
     book = workbook(Data=LONG.assign(y=LONG.y.map(lambda y: str(y).replace(".", ","))))
     assert_right(read(saved(book), "a.xlsx"))

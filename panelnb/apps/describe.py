@@ -27,7 +27,7 @@ from ..data.reading.selection import selected
 from ..data.reading.shapes import VALUE_COLUMNS
 from ..data.row_keys import as_text, part_of_year, telling_columns
 
-# %% ../../nbs/apps/describe.ipynb #50f9219c
+# %% ../../nbs/apps/describe.ipynb #81646776
 _TIMES = [
     r"time.period|time|date|datadate",
     r"f?year|yr|jahr|ann[eé]e|a[ñn]o",
@@ -81,11 +81,7 @@ def _guess_series(frame: pd.DataFrame, request: Request) -> list[str]:
     cells = frame.groupby(keys, dropna=False, observed=True).ngroup().to_numpy()
     values = [name for name in frame if name.casefold() in VALUE_COLUMNS]
     others = frame.drop(columns=[*keys, *values, *period_columns(frame.columns.drop(keys))])
-    groups = telling_columns(others, cells)
-    # Of a code and its name, the one in words makes the better name for a column.
-    return [
-        min(group, key=lambda name: Cells(frame[name].iloc[:50]).are_numbers) for group in groups
-    ]
+    return [group[0] for group in telling_columns(others, cells)]
 
 
 def guess_options(file: str | Path, given: dict[str, Any]) -> dict[str, Any]:

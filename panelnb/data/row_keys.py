@@ -173,14 +173,15 @@ def long_frame(
     frame[joined.name] = joined
     return frame, unit, joined.name
 
-# %% ../../nbs/data/row_keys.ipynb #e2e5b593
+# %% ../../nbs/data/row_keys.ipynb #cf05f5cc
 def telling_columns(frame: pd.DataFrame, cells: Codes) -> list[list[str]]:
     """Columns that together tell apart the rows of each cell, or none if no columns do.
 
-    Each inner list has columns that do the same work, such as a code and its name.
+    Each inner list has columns that do the same work, such as a name and then its code.
     """
     most = np.bincount(pd.factorize(cells)[0]).max()
     candidates = {}
+    coded = set()
     for name, column in frame.items():
         codes, values = pd.factorize(column, use_na_sentinel=False)
         numbers = pd.to_numeric(pd.Series(values, dtype=object), errors="coerce").dropna()
@@ -189,6 +190,8 @@ def telling_columns(frame: pd.DataFrame, cells: Codes) -> list[list[str]]:
         )
         if 1 < len(values) < len(frame) and not measured:
             candidates[str(name)] = codes
+        if len(numbers) == len(values):
+            coded.add(str(name))
     chosen: list[list[str]] = []
     groups = pd.factorize(cells)[0]
     while groups.max() + 1 < len(frame):
@@ -200,8 +203,9 @@ def telling_columns(frame: pd.DataFrame, cells: Codes) -> list[list[str]]:
         if best <= groups.max():
             return []
         equal = [name for name, finer in split.items() if finer.max() == best]
-        chosen.append(sorted(equal, key=lambda name: candidates[name].max()))
-        groups = split[chosen[-1][0]]
+        equal.sort(key=lambda name: (candidates[name].max(), name in coded))
+        groups = split[equal[0]]
+        chosen.append([name for name in equal if np.array_equal(split[name], groups)])
     return chosen
 
 

@@ -24,7 +24,7 @@ from .numbers import MISSING, Cells, DecimalMark, well_filled
 from .request import Part, RawTable, Request
 from .text import BLOCK_BYTES, as_utf8, find_separator, split_rows
 
-# %% ../../../nbs/data/reading/large_text.ipynb #b866f69f
+# %% ../../../nbs/data/reading/large_text.ipynb #7d8868b0
 class _Stretch(io.RawIOBase):
     """A file that ends after `size` more bytes."""
 
@@ -52,9 +52,13 @@ class _Body:
     separator: str
     width: int
 
-    def count_rows(self) -> int | None:
-        """The number of lines, or None unless they close their quotes and fill the table."""
+    def count_lines(self) -> tuple[int, list[int]] | None:
+        """The number of lines, and the places of the empty ones.
+
+        It is None unless the other lines close their quotes and fill the table.
+        """
         lines = separators = 0
+        empty: list[int] = []
         with self.path.open("rb") as file:
             file.seek(self.start)
             stream = io.BufferedReader(_Stretch(file, self.end - self.start))
@@ -69,9 +73,12 @@ class _Body:
                     if (ends & quoted).any():
                         return None
                     between &= ~quoted
-                lines += int(np.count_nonzero(ends)) + (not block.endswith(b"\n"))
+                places = np.flatnonzero(ends)
+                lengths = np.diff(places, prepend=-1) - 1 - (codes[places - 1] == ord("\r"))
+                empty += (lines + np.flatnonzero(lengths <= 0)).tolist()
+                lines += len(places) + (not block.endswith(b"\n"))
                 separators += int(np.count_nonzero(between))
-        return lines if separators == lines * (self.width - 1) else None
+        return (lines, empty) if separators == (lines - len(empty)) * (self.width - 1) else None
 
     def parse(self, as_text: list[int], **options: Any) -> pd.DataFrame:
         """The body as pandas reads it, with the columns `as_text` left as they are."""
@@ -161,7 +168,7 @@ def _is_one_table(frame: pd.DataFrame, named: int) -> bool:
         empty_rows &= empty
     return not empty_rows.any()
 
-# %% ../../../nbs/data/reading/large_text.ipynb #59bd897e
+# %% ../../../nbs/data/reading/large_text.ipynb #12f1e806
 SAMPLE_BYTES = 1 << 15
 SAMPLE_LINES = 40
 
@@ -196,20 +203,17 @@ def quick_table(path: Path, separator: str, width: int, request: Request) -> Raw
         for number, row in rows.items()
         if number > numbers[-1]
     )
-    if full_footnotes or (count := body.count_rows()) is None:
+    if full_footnotes or (counted := body.count_lines()) is None:
         return None
+    count, empty = counted
     request.check_cells(count * body.width)
     try:
         table = _read_columns(body, sample, request)
     except pd.errors.ParserError:
         return None
-    if (
-        table is None
-        or len(table.frame) != count
-        or not isinstance(table.frame.index, pd.RangeIndex)
-    ):
+    if table is None or not table.frame.index.equals(pd.RangeIndex(count - len(empty))):
         return None
-    table.frame.index = pd.RangeIndex(numbers[0], numbers[0] + count)
+    table.frame.index = pd.RangeIndex(numbers[0], numbers[0] + count).delete(empty)
     return table if _is_one_table(table.frame, len(block.rows[block.start])) else None
 
 

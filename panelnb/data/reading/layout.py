@@ -86,7 +86,7 @@ def _find_header(rows: Rows, request: Request) -> int:
     wide = (n for n, row in searched.items() if _extent(row) >= usual or _lists_periods(row))
     return next(chain(full, wide, rows))
 
-# %% ../../../nbs/data/reading/layout.ipynb #a21b7c48
+# %% ../../../nbs/data/reading/layout.ipynb #63f74ea6
 def _is_datum(cell: object, request: Request) -> bool:
     if not isinstance(cell, str):
         return True
@@ -109,6 +109,7 @@ def _data_rows(rows: Rows, header: Row, numbers: list[int], request: Request) ->
     """The rows under a header, without a row of units of measure and without the footnotes."""
     keys = _key_places(header, [rows[number] for number in numbers[:20]], request)
     width = _extent(header)
+    gap = [*header, ""].index("", max(keys) + 1)
 
     def label(number: int) -> str:
         return "".join(as_text(rows[number][keys[0] : keys[0] + 1]))
@@ -119,6 +120,8 @@ def _data_rows(rows: Rows, header: Row, numbers: list[int], request: Request) ->
             return False  # a sentence after an empty line, which may well have a number in it
         if label(number).lower() == "total" and "" in cells[keys[-1] : keys[-1] + 1]:
             return False
+        if not _filled(cells[:gap]):
+            return False  # the end of a remark or of another table, beside this one
         others = [cell for place, cell in enumerate(cells) if place not in keys]
         keyed = len(cells) == width and _filled([cells[key] for key in keys]) == len(keys) > 1
         full = _filled(cells) > 2 and (keyed or _filled(cells) == width)
@@ -177,7 +180,7 @@ def _has_row_names(header: Row, body: list[Row], separator: str) -> bool:
     numbered = separator == " " or all(name.isdigit() for name in names)
     return numbered and len(names) == len(body) and all(row[-1] != "" for row in body)
 
-# %% ../../../nbs/data/reading/layout.ipynb #0364648a
+# %% ../../../nbs/data/reading/layout.ipynb #b2bdc8ea
 UNNAMED = r"column \d+"
 
 
@@ -213,6 +216,10 @@ class Block:
         padded = [row if len(row) == width else row + [""] * (width - len(row)) for row in body]
         cells = np.array(padded, dtype=object).reshape(len(body), width)
         header += [""] * (width - len(header))
+        # Past an empty header, a name that comes again belongs to another table.
+        gap = [*header, ""].index("", next(place for place, name in enumerate(header) if name))
+        keys = [key.casefold() for key in request.keys if key.casefold() in names_in(header[:gap])]
+        header[gap:] = ["" if name.casefold() in keys else name for name in header[gap:]]
         names = [name or f"column {place + 1}" for place, name in enumerate(header)]
         frame = pd.DataFrame(cells, numbers, names, dtype=object)
         return RawTable(frame, notes, separator=separator, missing=self.missing)

@@ -16,7 +16,7 @@ import pandas as pd
 
 from ...base.arrays import Mask
 
-# %% ../../../nbs/data/reading/numbers.ipynb #d993ef80
+# %% ../../../nbs/data/reading/numbers.ipynb #32e36483
 MISSING = {
     *["", ".", "..", "...", "....", "…", "na", "n/a", "n.a.", "n.a", "nan", "null", "none"],
     *["#n/a", "#na", "#null!", "<na>", "\\n"],  # Excel, SPSS, pandas and databases
@@ -40,6 +40,7 @@ _PLAIN = {
 }
 _TYPESET = str.maketrans("−–\u00a0\u2009\u202f", "--   ")
 _TYPESET |= {ord(sign) + 0xFEE0: ord(sign) for sign in "+,-.0123456789"}  # their full-width forms
+_POINT_ONLY = re.compile(r"-?[0-9]+\.(?:[0-9]{1,2}|[0-9]{4,})").fullmatch
 _SIGNED = re.compile(r"([-+]?)([$€£¥]) ?(.+)|(.+?) ?([%$€£¥])")
 
 
@@ -57,6 +58,15 @@ def is_number(cell: object) -> bool:
     return isinstance(cell, Real)
 
 
+def _readings(cell: object) -> tuple[object, object]:
+    """A cell as a number with a decimal point and with a decimal comma, or None for either."""
+    if not isinstance(cell, str):
+        return (cell, cell) if isinstance(cell, Real) else (None, None)
+    if _POINT_ONLY(cell):  # the usual case, which is worth a short cut
+        return cell, None
+    return plain_number(cell, "."), plain_number(cell, ",")
+
+
 def _without_sign(text: str) -> tuple[str, str]:
     """A number without its percent or currency sign, and that sign."""
     if found := _SIGNED.fullmatch(text):
@@ -65,7 +75,7 @@ def _without_sign(text: str) -> tuple[str, str]:
             return bare, found[2] or found[5]
     return text, ""
 
-# %% ../../../nbs/data/reading/numbers.ipynb #a8c1661f
+# %% ../../../nbs/data/reading/numbers.ipynb #10ef0278
 class Cells:
     """A column's distinct values, with what each would be under either decimal mark.
 
@@ -87,17 +97,8 @@ class Cells:
             self._drop_sign()
 
     def _read(self, values: Sequence[object]) -> None:
-        self.plain = {}
-        for mark in ".,":
-            readings = [
-                plain_number(cell, mark)
-                if isinstance(cell, str)
-                else cell
-                if isinstance(cell, Real)
-                else None
-                for cell in values
-            ]
-            self.plain[mark] = np.array(readings, dtype=object)
+        readings = np.array(list(map(_readings, values)), dtype=object).reshape(-1, 2)
+        self.plain = {".": readings[:, 0], ",": readings[:, 1]}
         self.fits = {mark: pd.notna(plain) & ~self.blank for mark, plain in self.plain.items()}
         self.numeric = self.fits["."] | self.fits[","]
         self.words = ~self.numeric & ~self.blank

@@ -63,7 +63,7 @@ class _RObject:
 
 VECTORS = ("LGL", "INT", "REAL", "STR")
 
-# %% ../../../nbs/data/reading/r_files.ipynb #2c6b96ff
+# %% ../../../nbs/data/reading/r_files.ipynb #210fd2f2
 _PLAIN_CLASSES = {
     *["numeric", "double", "integer", "character", "logical", "matrix", "array", "AsIs", "ts"],
     *["pseries", "labelled", "haven_labelled", "vctrs_vctr", "yearmon", "yearqtr", "glue"],
@@ -117,9 +117,7 @@ def _columns(frame: _RObject, notes: list[str]) -> Iterator[pd.Series]:
     for name, vector in frame.items():
         classes = vector.attribute("class")
         if vector.kind not in VECTORS:
-            notes.append(
-                f"The column {name!r} holds {'/'.join(classes) or 'lists'}, and was left out."
-            )
+            notes.append(f"The column {name!r} is neither real numbers nor text, and was left out.")
             continue
         if not (_KNOWN_CLASSES.intersection(classes) or _PLAIN_CLASSES.issuperset(classes)):
             notes.append(

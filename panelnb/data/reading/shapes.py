@@ -172,7 +172,7 @@ def _spread(
     parts = [long[request.keys], pd.DataFrame(series), long.drop(columns=request.keys)]
     return Shaped(pd.concat(parts, axis=1), shaped.notes, list(series))
 
-# %% ../../../nbs/data/reading/shapes.ipynb #537d188a
+# %% ../../../nbs/data/reading/shapes.ipynb #c966d5ce
 def _one_frequency(headers: dict[str, tuple[str, str]]) -> dict[str, tuple[str, str]]:
     """The headers of the commonest kind of period, where a table has years beside quarters."""
     if are_spans([period for _, period in headers.values()]):
@@ -214,7 +214,7 @@ def _from_units_in_columns(frame: pd.DataFrame, variables: list[str], request: R
     for name, column in frame.drop(columns=keys).items():
         cells = Cells(column[:2000])
         numbers = column.dtype.kind in "iuf" or cells.are_numbers or not cells.words.any()
-        if numbers and not re.fullmatch(UNNAMED, name):
+        if numbers and not column.isin([""]).all() and not re.fullmatch(UNNAMED, name):
             headers[name] = ("", name)
     repeats = frame.duplicated(keys)
     # In a long table whose unit is misspelled, nearly every period comes again.

@@ -164,7 +164,7 @@ def _walk(
         except Exception as error:  # each library has its own errors, and another part may fit
             yield _Found(further, error=error)
 
-# %% ../../../nbs/data/reading/sources.ipynb #292db4c7
+# %% ../../../nbs/data/reading/sources.ipynb #98f0274e
 def _fit(table: RawTable, request: Request) -> int:
     """2 if the table has the unit and the time, 1 if it has one of them, and else 0.
 
@@ -173,6 +173,9 @@ def _fit(table: RawTable, request: Request) -> int:
     names = {str(name).casefold() for name in table.frame.columns}
     if not request.keys:
         return int((table.frame.notna() & ~table.frame.isin([""])).sum().sum())
+    first_cells = [*names, *table.frame.head(20).to_numpy().ravel()]
+    if not any(re.search(r"\d", str(cell)) for cell in first_cells):
+        return 0  # a description of the variables has their names, but no periods or numbers
     has_time = all(time.casefold() in names for time in request.times)
     return (str(request.unit).casefold() in names) + (has_time or bool(period_columns(names)))
 
