@@ -170,3 +170,11 @@ def test_time_in_three_columns(panel):
     dates = pd.date_range("2020-02-20", periods=25)[panel.frame.time]
     frame = panel.frame.assign(year=dates.year, month=dates.month, day=dates.day)
     assert_same_fit(pn.Panel(frame, "unit", ["year", "month", "day"]), panel)
+
+
+def test_a_lag_that_loses_most_rows_points_to_the_calendar(panel):
+    def codes(frame):
+        return [note.code for note in pn.fe("y ~ L(y)", panel.with_frame(frame)).notes]
+
+    assert "calendar-gaps" in codes(panel.frame.sample(frac=0.3, random_state=0))
+    assert "calendar-gaps" not in codes(panel.frame.sample(frac=0.8, random_state=0))

@@ -61,7 +61,7 @@ def stability_notes(sample: Sample, params: Array) -> list[Note]:
     text = "The estimated dynamics are not stable, which the method's theory rules out."
     return [Note("unstable", text)]
 
-# %% ../../nbs/fitting/advice.ipynb #0035b321
+# %% ../../nbs/fitting/advice.ipynb #947986bb
 FEW_UNITS = 20
 
 
@@ -95,13 +95,21 @@ def calendar_notes(sample: Sample) -> list[Note]:
     """A warning if the model has lags and much of the calendar has no observations."""
     skipped = sample.positions[-1] - sample.positions[0] + 1 - len(sample.periods)
     has_lags = any(variable.expression.least_lag for variable in sample.regressors)
-    if not has_lags or 4 * skipped <= len(sample.periods):
+    lost = sample.rows_left_out.get("a lag is not available", 0)
+    if has_lags and 4 * skipped > len(sample.periods):
+        text = (
+            f"With a step of {sample.step}, the calendar has {counted(skipped, 'period')} without "
+            "observations, and no lag crosses them. If they are not real gaps, give the panel "
+            "step='observed'."
+        )
+    elif has_lags and lost > sample.nobs and sample.mask.mean() < 0.25:
+        text = (
+            f"The calendar has a step of {sample.step}, and {counted(lost, 'row')} lack the "
+            "earlier row that a lag needs. If the units are observed on different dates, use a "
+            "coarser time column that they share, such as the year."
+        )
+    else:
         return []
-    text = (
-        f"With a step of {sample.step}, the calendar has {counted(skipped, 'period')} without "
-        "observations, and no lag crosses them. If they are not real gaps, give the panel "
-        "step='observed'."
-    )
     return [Note("calendar-gaps", text)]
 
 
