@@ -1385,6 +1385,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                    'panelnb/diagnostics/rule.py'),
                                           'panelnb.diagnostics.rule._objections': ( 'diagnostics/rule.html#_objections',
                                                                                     'panelnb/diagnostics/rule.py'),
+                                          'panelnb.diagnostics.rule._overstates_persistence': ( 'diagnostics/rule.html#_overstates_persistence',
+                                                                                                'panelnb/diagnostics/rule.py'),
                                           'panelnb.diagnostics.rule._rejects': ( 'diagnostics/rule.html#_rejects',
                                                                                  'panelnb/diagnostics/rule.py'),
                                           'panelnb.diagnostics.rule.choose': ( 'diagnostics/rule.html#choose',

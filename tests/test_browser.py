@@ -159,6 +159,12 @@ def test_explorer(run_notebook, dataset):
     expect_fit(page, pn.ccep(f"{BANKS} + I(size**2)", banks, correction="analytic"))
     photograph(page, "cce", ".panelnb-explorer")
 
+    page.get_by_role("button", name="Use the recommended settings").click()
+    advised = pn.recommend(f"{BANKS} + I(size**2)", banks)
+    expect_fit(page, advised)
+    expect(page.locator(".panelnb-reasons")).to_contain_text(advised.reasons[-1])
+    photograph(page, "recommended", ".panelnb-explorer")
+
 
 def test_a_slow_redraw_shows_that_it_is_busy(run_notebook, lab):
     page = run_notebook(

@@ -10,6 +10,7 @@ import real_panels
 import panelnb as pn
 from panelnb.data.datasets import DataUnavailableError
 from panelnb.diagnostics.rule import RULE, rule_table
+from panelnb.simulation.calibration import calibrate
 from panelnb.simulation.factor_panels import panel_from_grids
 
 STATIC, DYNAMIC = "y ~ x1 + x2", "y ~ L(y) + x1 + x2"
@@ -63,6 +64,16 @@ def test_each_case_gets_its_estimator_and_a_call_that_repeats_it(size, design, m
     assert fit.method == method and fit.df == 19 and not doubts(fit)
     assert_covers(fit, draw.truth)
     assert_repeats(fit, draw.panel)
+
+
+def test_cce_is_passed_over_when_a_missed_factor_passes_for_persistence():
+    formula = "log(gsp) ~ L(log(gsp)) + log(pc) + log(emp)"
+    draw = calibrate(pn.ife(formula, pn.datasets.load("production"), factors=3), factors=3)()
+    cce = pn.ccep(draw.formula, draw.panel, correction="analytic")
+    assert cce.params.iloc[0] > draw.truth["L(y, 1)"] + 0.1
+    fit = pn.recommend(draw.formula, draw.panel)
+    assert fit.method == "iv2" and any("far more persistence" in one for one in fit.reasons)
+    assert_covers(fit, draw.truth)
 
 
 def test_a_policy_dummy_is_not_taken_for_a_factor():

@@ -39,6 +39,8 @@ def test_the_default_report(cigarettes, tmp_path, monkeypatch):
     assert main(["report"]) == 0
     fit = pn.iv2("y ~ L(y) + x1 + x2", cigarettes)
     assert all(f"{value:.3f}" in page() for value in [*fit.params, fit.j_test.stat])
+    advised = pn.recommend("y ~ L(y) + x1 + x2", cigarettes)
+    assert page().index(f"{advised.params['x1']:.4f}") < page().index("Why this estimator")
     assert page().count("data:image/png") == 9
     assert not re.search(r"<script|<link|https?://|import |Traceback|stderr", page())
     cells = nbformat.read("report.ipynb", as_version=4).cells

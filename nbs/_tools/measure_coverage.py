@@ -29,9 +29,9 @@ RHO = 0.5
 SPREAD = 0.25
 # A data set, its outcome and its regressors.
 REAL = [
-    ("cigarettes", "log(sales)", "log(price/cpi) + log(ndi/cpi)"),
-    ("production", "log(gsp)", "log(pc) + log(emp)"),
-    ("growth", "log(gdp)", "sr + log(pop)"),
+    ("cigarettes", "log(sales)", "log(price/cpi) + log(pimin/cpi)"),
+    ("production", "log(gsp)", "log(emp) + unemp"),
+    ("growth", "log(gdp)", "sr"),
 ]
 
 

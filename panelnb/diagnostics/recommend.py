@@ -107,7 +107,7 @@ def doubts(fit: Result, question: Question, choice: Choice) -> list[Note]:
         )
     return [Note("not-credible", text) for text in found]
 
-# %% ../../nbs/diagnostics/recommend.ipynb #86638280
+# %% ../../nbs/diagnostics/recommend.ipynb #e6a29f92
 TREND_SHARE = 0.8
 
 
@@ -193,8 +193,8 @@ def _pooling_notes(fit: Result, evidence: Evidence) -> list[Note]:
         return []
     text = (
         "The slopes differ between units, but a mean group could not be used. If the persistence "
-        "differs too, a pooled estimate tends to overstate its mean. Compare it with ivmg, which "
-        "tends to understate it."
+        "differs too, a pooled estimate tends to overstate its mean. Compare it with ivmg, "
+        "with factors_x='generous'."
     )
     return [Note("pooled-slopes", text)]
 
