@@ -160,7 +160,8 @@ def test_explorer(run_notebook, dataset):
     photograph(page, "cce", ".panelnb-explorer")
 
     page.get_by_role("button", name="Use the recommended settings").click()
-    advised = pn.recommend(f"{BANKS} + I(size**2)", banks)
+    ticked = [*options["instruments"], "I(size**2)"]
+    advised = pn.recommend(f"{BANKS} + I(size**2)", banks, instruments=ticked)
     expect_fit(page, advised)
     expect(page.locator(".panelnb-reasons")).to_contain_text(advised.reasons[-1])
     photograph(page, "recommended", ".panelnb-explorer")

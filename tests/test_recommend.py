@@ -209,6 +209,17 @@ def test_the_explorers_button_sets_its_controls(design):
     pd.testing.assert_frame_equal(explorer.fit.tidy(), advised.tidy())
 
 
+def test_the_button_keeps_the_instruments_that_were_ticked():
+    panel = endogenous(1.5)
+    explorer = pn.explore(panel, STATIC)
+    explorer.controls["instrument z"].value = True
+    explorer.controls["instrument x1"].value = False
+    explorer.controls["estimator"].value = "ccep"
+    explorer.recommend()
+    advised = pn.recommend(STATIC, panel, instruments=["x2", "z"])
+    pd.testing.assert_frame_equal(explorer.fit.tidy(), advised.tidy())
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("dynamic", [False, True], ids=["static", "dynamic"])
 @pytest.mark.parametrize("name", real_panels.MODELS)

@@ -163,7 +163,7 @@ class Settings:
         }
         return changed | {name: value for name, value in self.fixed.items() if name in defaults}
 
-# %% ../../nbs/apps/explorer_widget.ipynb #32ba583b
+# %% ../../nbs/apps/explorer_widget.ipynb #3c890593
 STYLE = """<style>
 .panelnb-explorer .widget-html-content { line-height: 1.35; min-width: 0 }
 .panelnb-explorer tr > :first-child { padding-left: 0 !important }
@@ -217,10 +217,10 @@ def _pins_html(pins: Mapping[str, Result], current: Result | None) -> str:
 def follow_recommendation(terms: TermTable, settings: Settings, panel: Panel) -> list[str]:
     """Set the controls to the recommendation for the model on display, and give its reasons."""
     keywords = settings.read()
-    instrumented = "instruments" in options_of(ESTIMATORS[settings.estimator])
-    formula, ticked = terms.read(instrumented and "instruments" not in keywords)
+    # The ticks count even while they are hidden, since an IV estimator will bring them back.
+    formula, ticked = terms.read("instruments" not in settings.fixed)
     given = {"effects": keywords.get("effects", "twoway")}
-    if instruments := keywords.get("instruments", ticked):
+    if instruments := settings.fixed.get("instruments", ticked):
         given |= {"instruments": instruments, "instrument_lags": keywords.get("instrument_lags")}
     fit = recommend(formula, panel, **given)
     options = dict(fit.given)
