@@ -122,7 +122,7 @@ def test_a_template_runs_under_plain_papermill(capsys, monkeypatch, tmp_path):
         ],
         check=True,
     )
-    assert "CCEPbc estimates" in Path("out.ipynb").read_text("utf-8")
+    assert "CCEPbc: Pooled CCE, bias-corrected" in Path("out.ipynb").read_text("utf-8")
 
 
 @pytest.mark.slow

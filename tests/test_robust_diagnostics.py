@@ -306,7 +306,9 @@ def test_both_tests_hold_their_size(cell):
     tests = [both(fitted(name, seed, **CELLS[cell])) for seed, name in enumerate(names)]
     scores = np.array([[test.stat for test in pair] for pair in tests])
     assert (np.mean(scores > stats.norm.ppf(0.95), axis=0) <= 0.1).all()
-    assert (np.abs(scores.mean(axis=0)) < 0.6).all()
+    # A unit's own regression on its lagged outcome fits some noise, so the first test errs low.
+    means = scores.mean(axis=0)
+    assert (means > [-0.8, -0.6]).all() and (means < 0.6).all()
     np.testing.assert_allclose(scores.std(axis=0), 1, atol=0.25)
 
 

@@ -27,7 +27,7 @@ from .findings import Findings, describe_count, describe_effects
 from .instrumenting import Defactored, IVArrays, IVProblem
 from ..results.hypotheses import chi_squared_test
 
-# %% ../../nbs/fitting/iv_findings.ipynb #d7463b36
+# %% ../../nbs/fitting/iv_findings.ipynb #8bec8706
 UNEQUAL_SCALES = 10
 
 
@@ -40,7 +40,7 @@ def scale_notes(variables: Sequence[Variable], sizes: Array) -> list[Note]:
     ratio = sizes.max() / sizes.min()
     text = (
         f"{large} varies {ratio:,.0f} times as much as {small}, so it dominates the instruments' "
-        "factors. Use rescale=True."
+        "factors. Use rescale=True, which is safer than standardize=True."
     )
     return [Note("unequal-scales", text)]
 
