@@ -14,7 +14,7 @@ from importlib.machinery import ModuleSpec, PathFinder
 from types import ModuleType
 from typing import Any
 
-# %% ../../nbs/apps/released.ipynb #db77da5f
+# %% ../../nbs/apps/released.ipynb #d147d060
 MOVED = [
     ("data.errors", "base.errors", "PanelError UnknownOptionError refused"),
     ("data.errors", "base.wording", "counted listed suggestion"),
@@ -34,6 +34,7 @@ MOVED = [
     ("core.effects", "fitting.findings", "describe_effects"),
     ("core.factor_counts", "apps.retired", "FactorRule.describe FactorRule.notes"),
     ("core.holes", "apps.retired", "Cells.report"),
+    ("core.holes", "core.descent", "minimise"),
     ("estimators.common", "apps.retired", "Options estimator sweep bootstrap_covariance assemble"),
     ("estimators.common", "fitting.advice", "FEW_UNITS lag_bias_notes"),
     ("estimators.common", "fitting.findings", "label_factors"),

@@ -124,19 +124,23 @@ def rank_of_blocks(blocks: list[sparse.csr_array]) -> int:
 def _residuals(columns: Array, dummies: list[sparse.csr_array]) -> Array:
     return columns - sparse.hstack(dummies, format="csr") @ solve_blocks(columns, dummies)
 
-# %% ../../nbs/core/effects.ipynb #a460f07e
+# %% ../../nbs/core/effects.ipynb #e90d4870
 def sums_of_squares(data: Array) -> Array:
     """The sum of squares of each series, along the last axis."""
     return np.einsum("...t,...t->...", data, data)
 
 
-def drop_rounding(residuals: Array, original: Array) -> Array:
-    """Set to zero, in place, each series that is only the rounding error of its original."""
+def drop_rounding(residuals: Array, original: Array, margin: float = 1) -> Array:
+    """Set to zero, in place, each series that is only the rounding error of its original.
+
+    A long calculation has larger rounding errors, for which `margin` allows.
+    """
+    limit = 1e-25 * margin**2
     # Three periods clear nearly every series, without a pass over all of them.
     probes = residuals[..., [0, residuals.shape[-1] // 2, -1]]
-    suspects = np.nonzero(sums_of_squares(probes) <= 3e-25 * np.vdot(original, original))
+    suspects = np.nonzero(sums_of_squares(probes) <= 3 * limit * np.vdot(original, original))
     if len(suspects[0]):
-        gone = sums_of_squares(residuals[suspects]) <= 1e-25 * sums_of_squares(original[suspects])
+        gone = sums_of_squares(residuals[suspects]) <= limit * sums_of_squares(original[suspects])
         residuals[tuple(axis[gone] for axis in suspects)] = 0
     return residuals
 

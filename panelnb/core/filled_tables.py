@@ -5,7 +5,9 @@
 # %% auto #0
 __all__ = ['LEAST_LEFT', 'leading_eigenvectors', 'FilledTable']
 
-# %% ../../nbs/core/filled_tables.ipynb #08915e41
+# %% ../../nbs/core/filled_tables.ipynb #1caa350e
+from functools import cached_property
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -24,37 +26,57 @@ def leading_eigenvectors(gram: Array, count: int) -> tuple[Array, Array]:
     values, vectors, *_ = lapack.dsyevr(gram, range="I", il=size - count + 1, iu=size)
     return values[:count], vectors
 
-# %% ../../nbs/core/filled_tables.ipynb #e99442ba
+# %% ../../nbs/core/filled_tables.ipynb #ae0accd9
 class FilledTable:
     """A copy of a table (..., unit, period), whose values in the holes are to be varied."""
 
     def __init__(self, table: Array, mask: Mask) -> None:
-        self.table = np.array(table, dtype=float, order="C")
-        self.holes = np.flatnonzero(np.broadcast_to(~mask, table.shape))
-        self.fill = self.table.take(self.holes)
+        self._table = np.array(table, dtype=float, order="C")
+        N, T = mask.shape
+        tables = self._table.reshape(-1, N, T)
+        self._complete = mask.all(axis=1)
+        self._open = tables.compress(~self._complete, axis=1)  # the units that have holes
+        variables = np.arange(len(tables))[:, None]
+        in_open = np.flatnonzero(~mask[~self._complete])
+        self.holes = (N * T * variables + np.flatnonzero(~mask)).ravel()
+        self._open_holes = (self._open[0].size * variables + in_open).ravel()
+        self._places_of_means = (T * variables + in_open % T).ravel()
+        self.fill = self._table.take(self.holes)
         self._products: tuple[Array, Array, float] | None = None
         self._effects = ""
-        N, T = mask.shape
-        self._places_of_means = self.holes // (N * T) * T + self.holes % T
 
-    def put(self, fill: Array) -> Array:
-        """The table with these values in its holes. The next call changes it."""
+    def put(self, fill: Array) -> None:
+        """Set the values in the holes."""
         if not np.array_equal(fill, self.fill):
             self.fill = fill.copy()
-            self.table.ravel()[self.holes] = fill
             self._products = None
-        return self.table
+
+    @property
+    def table(self) -> Array:
+        """The table with the present values in its holes. It is the same array each time."""
+        self._table.ravel()[self.holes] = self.fill
+        return self._table
+
+    @cached_property
+    def _of_complete_units(self) -> tuple[Array, Array]:
+        """Their part of X'X and of each variable's period sums."""
+        N, T = self._table.shape[-2:]
+        tables = self._table.reshape(-1, N, T).compress(self._complete, axis=1)
+        series = tables.reshape(-1, T)
+        return series.T @ series, tables.sum(axis=1)
 
     def _cross_products(self, effects: str) -> tuple[Array, Array, float]:
         """X'X less the effects, each variable's period means, and the trace of X'X."""
         if self._products is None or effects != self._effects:
-            N, T = self.table.shape[-2:]
-            series = self.table.reshape(-1, T)
-            gram = series.T @ series
+            N, T = self._table.shape[-2:]
+            self._open.ravel()[self._open_holes] = self.fill
+            series = self._open.reshape(-1, T)
+            fixed_gram, fixed_sums = self._of_complete_units
+            gram = series.T @ series + fixed_gram
             total = float(gram.trace())
-            means = np.zeros((len(series) // N, T))
+            means = np.zeros_like(fixed_sums)
             if effects in ("twoway", "time"):
-                means = np.full(N, 1 / N) @ self.table.reshape(-1, N, T)
+                means = (fixed_sums + np.ones(self._open.shape[1]) @ self._open) / N
                 gram -= N * means.T @ means
             if effects in ("twoway", "unit"):
                 gram -= gram.mean(axis=0)
@@ -64,8 +86,8 @@ class FilledTable:
         return self._products
 
     def _leading(self, count: int, effects: str) -> tuple[float, Array] | None:
-        T = self.table.shape[-1]
-        if not 0 < count < T <= self.table.size // T:
+        T = self._table.shape[-1]
+        if not 0 < count < T <= self._table.size // T:
             return None
         gram, _, total = self._cross_products(effects)
         values, basis = leading_eigenvectors(gram, count)
@@ -80,12 +102,12 @@ class FilledTable:
         ssr, basis = found
         _, means, _ = self._cross_products(effects)
         T = len(basis)
-        series = self.table.reshape(-1, T)
+        series = self._open.reshape(-1, T)
         if effects in ("twoway", "unit"):
             basis = np.column_stack([basis, np.full(T, T**-0.5)])
-        by_unit = series @ basis @ basis.T
-        by_period = means - means @ basis @ basis.T
-        return ssr, self.fill - by_unit.take(self.holes) - by_period.take(self._places_of_means)
+        by_unit = (series @ basis @ basis.T).take(self._open_holes)
+        by_period = (means - means @ basis @ basis.T).take(self._places_of_means)
+        return ssr, self.fill - by_unit - by_period
 
     def factors(self, count: int, effects: str) -> Array | None:
         """The first `count` factors, unless this way does not suit."""
@@ -101,4 +123,4 @@ class FilledTable:
             return None
         gram, _, _ = self._cross_products(effects)
         left = np.maximum(np.linalg.eigvalsh(gram)[::-1][count:], 0)
-        return np.append(left, np.zeros(count)) / self.table.size
+        return np.append(left, np.zeros(count)) / self._table.size

@@ -129,7 +129,7 @@ def interactive_covariance(kind: str, fit: Decomposition, beta: Array, nobs: int
     description = "for independent errors of equal variance, estimated as SSR / observations"
     return Covariance(bread * fit.ssr / nobs, description)
 
-# %% ../../nbs/estimators/ife.ipynb #f00fb491
+# %% ../../nbs/estimators/ife.ipynb #88835619
 @dataclass(frozen=True)
 class InteractiveFit:
     """The minima that a search with `count` factors found, the lowest first."""
@@ -163,7 +163,9 @@ def fit_interactive(
         least_squares(grids.data[0], grids.data[1:])  # refuses a part with collinear regressors
     limited = grids.spare and not grids.cells.full
     find = partial(generous_search, report=report) if spare or limited else search_cells
-    minima = find(grids.data, grids.cells, count, search.start, search.max_steps)
+    minima = find(
+        grids.data, grids.cells, count, search.start, search.max_steps, filled=search.filled
+    )
     if limited and report is None:  # with holes, a spare factor has no minimum to converge to
         minima = [[replace(minima[0][0], converged=True)]]
     fit = InteractiveFit(grids, count, minima)

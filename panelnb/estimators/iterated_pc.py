@@ -6,7 +6,7 @@
 __all__ = ['select_groups', 'IPCFit', 'final_step', 'groups_at', 'ipc_covariance', 'trend_gaps', 'IPCSteps', 'estimate_ipc',
            'ipc']
 
-# %% ../../nbs/estimators/iterated_pc.ipynb #d43c508d
+# %% ../../nbs/estimators/iterated_pc.ipynb #f9ddea5d
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -31,7 +31,7 @@ from .ife import InteractiveFit, count_upwards, fit_interactive
 from panelnb.estimators.interactive_effects import (
     Decomposition,
 )
-from .unbalanced import decompose
+from .unbalanced import decompose, filled_once
 from ..fitting.advice import ceiling_notes, unclustered_notes
 from ..fitting.assembly import assemble
 from ..fitting.counting import FITTING_A_RIVAL, Counted, fitted_rule, rival_findings
@@ -153,7 +153,7 @@ def trend_gaps(eigenvalues: Array, groups: Sequence[int], T: int) -> pd.Series:
     names = [f"group {g} over group {g + 1}" for g in range(1, len(groups))]
     return pd.Series(-np.diff(np.log(sizes)) / np.log(T), names, name="trend gap")
 
-# %% ../../nbs/estimators/iterated_pc.ipynb #c67d03bd
+# %% ../../nbs/estimators/iterated_pc.ipynb #4ac775ac
 @dataclass(frozen=True)
 class IPCSteps:
     """The first estimate, the groups with their rounds and eigenvalues, and the final step."""
@@ -212,21 +212,32 @@ def estimate_ipc(
     return Estimate(beta, IPCSteps(first, groups, rounds, eigenvalues, final))
 
 
+def _filled_data(fit: InteractiveFit) -> Array | None:
+    """The data of a fit with holes, filled so that EM can go on from where it ended."""
+    grids, best = fit.grids, fit.best
+    if best.filled is None or grids.cells.known:
+        return None
+    filled = filled_once(grids.data, grids.cells, fit.count)
+    filled[0] = best.filled + np.tensordot(best.beta, filled[1:], 1)
+    return filled
+
+
 def _origin_notes(
     steps: IPCSteps, max_factors: int, rule: str, max_steps: int, covariance: Array
 ) -> list[Note]:
     """Refit with the regressors centred, and with their means tripled."""
     sample = steps.first.grids.sample
-    search = Search(steps.first.best.beta, max_steps)
     upwards = steps.first.count < max_factors
+    filled = None if upwards else _filled_data(steps.first)
 
-    def shifted(shift: Array) -> Array:
-        data = np.append(0, shift)[:, None, None] * sample.mask
+    def refit(shift: Array, effects: str) -> Array:
+        shifts = np.append(0, shift)[:, None, None]
+        data = shifts * sample.mask
         data += sample.data
-        return data
-
-    def refit(data: Array, effects: str) -> Array:
         grids = Grids(replace(sample, data=data), effects, name="other origins")
+        search = Search(
+            steps.first.best.beta, max_steps, None if filled is None else filled + shifts
+        )
         try:
             return estimate_ipc(max_factors, rule, search, upwards, False, grids).params
         except (PanelError, np.linalg.LinAlgError):  # such a fit gives nothing to compare
@@ -236,9 +247,9 @@ def _origin_notes(
     moved = partial(origin_notes, sample.names, steps.final.beta, covariance=covariance)
     # A logged variable's origin is arbitrary. Another's is a concern only if the remedy matters.
     logged = any(variable.expression.operation == "log" for variable in sample.regressors)
-    if not logged and not moved([refit(sample.data, "unit")]):
+    if not logged and not moved([refit(0 * means, "unit")]):
         return []
-    return moved([refit(shifted(-means), "none"), refit(shifted(2 * means), "none")])
+    return moved([refit(-means, "none"), refit(2 * means, "none")])
 
 
 def _findings(

@@ -6,7 +6,7 @@
 __all__ = ['QUICK', 'FIRST_STRETCH', 'SETTLED', 'Report', 'descend_with_holes', 'filled_once', 'search_cells', 'converged_slopes',
            'decompose', 'settle', 'generous_search']
 
-# %% ../../nbs/estimators/unbalanced.ipynb #06f85eea
+# %% ../../nbs/estimators/unbalanced.ipynb #430a44a4
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -14,13 +14,14 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import PanelError
+from ..core.descent import minimise
 from panelnb.core.holes import (
+    MANY_HOLES,
     MAX_ROUNDS,
     NO_HOLES,
     TOLERANCE,
     Cells,
     factor_residuals,
-    minimise,
     sweep_full,
 )
 from ..core.moments import cross
@@ -34,7 +35,7 @@ from panelnb.estimators.interactive_effects import (
     starting_values,
 )
 
-# %% ../../nbs/estimators/unbalanced.ipynb #e19aca7e
+# %% ../../nbs/estimators/unbalanced.ipynb #2034e29d
 def descend_with_holes(
     data: Array, cells: Cells, start: Array, count: int, max_steps: int, U: Array | None = None
 ) -> Minimum:
@@ -44,7 +45,7 @@ def descend_with_holes(
     """
     holes, X, k = np.flatnonzero(~cells.mask), data[1:], len(data) - 1
     if U is None:
-        U = cells.fills((data[0] - np.tensordot(start, X, 1)) * cells.mask, count)[-1][0]
+        U = cells.rough_fill((data[0] - np.tensordot(start, X, 1)) * cells.mask, count)
     Z = Decomposition(sweep_full(np.concatenate([U[None], X]), cells.terms), 0 * start, count).Z
     root = np.linalg.inv(np.linalg.cholesky(cross(Z, Z) + 1e-10 * cross(X, X)))
     directions = np.tensordot(root, X, 1)
@@ -60,13 +61,15 @@ def descend_with_holes(
         return float(np.vdot(E, E)), 2 * np.append(-cross(directions, E[None]), E.take(holes))
 
     rounds = max_steps * MAX_ROUNDS // 500
-    point, ssr, converged, steps = minimise(objective, np.zeros(k + len(holes)), rounds, TOLERANCE)
+    point, ssr, converged, steps = minimise(
+        objective, np.zeros(k + len(holes)), rounds, TOLERANCE, secant=len(holes) >= MANY_HOLES
+    )
     return Minimum(start + point[:k] @ root, ssr, converged, steps, errors(point))
 
 
 def filled_once(data: Array, cells: Cells, count: int) -> Array:
     """Each variable with plausible values in its holes, from two of its own factors at most."""
-    tables = [cells.fills(table, min(count, 2))[-1][0] for table in data]
+    tables = [cells.rough_fill(table, min(count, 2)) for table in data]
     return sweep_full(np.stack(tables), cells.terms)
 
 
@@ -80,14 +83,23 @@ def search_cells(
     start: str | Array | None,
     max_steps: int,
     thorough: bool = True,
+    filled: Array | None = None,
 ) -> list[list[Minimum]]:
-    """`search`, over the observed cells."""
+    """`search`, over the observed cells.
+
+    With a given start, `filled` may hold the data as an earlier descent has filled them.
+    """
     if cells.full or not count:
         return search(data, count, start, max_steps)
+    if filled is not None and isinstance(start, np.ndarray):
+        filled = sweep_full(filled, cells.terms)
+        U = filled[0] - np.tensordot(start, filled[1:], 1)
+        return [[descend_with_holes(filled, cells, start, count, max_steps, U)]]
     filled = filled_once(data, cells, count)
+    if isinstance(start, np.ndarray):
+        return [[descend_with_holes(filled, cells, start, count, max_steps)]]
     valleys = search(filled, count, start, min(max_steps, 25))
-    starts = [start] if isinstance(start, np.ndarray) else [valley[0].beta for valley in valleys]
-    ends = [descend_with_holes(filled, cells, s, count, max_steps) for s in starts]
+    ends = [descend_with_holes(filled, cells, one[0].beta, count, max_steps) for one in valleys]
     if start is None and not (len(ends) == 1 and ends[0].converged and ends[0].steps <= QUICK):
         others = starting_values(filled, count)[: None if thorough else 1]
         ends += [descend_with_holes(filled, cells, s, count, max_steps) for s in others]
@@ -111,17 +123,15 @@ def decompose(
     """The decomposition of a completed panel whose residuals and Z are zero in the holes."""
     if cells.full or not count:
         return Decomposition(data, beta, count)
-    U = (
-        cells.fills(data[0] - np.tensordot(beta, data[1:], 1), count)[-1][0]
-        if filled is None
-        else filled
-    )
-    U = sweep_full(cells.em(U, count)[0], cells.terms)
+    if filled is None:
+        filled = cells.rough_fill(data[0] - np.tensordot(beta, data[1:], 1), count)
+    filled, _ = cells.em(filled, count)
+    U = sweep_full(filled, cells.terms)
     F = principal_components(U, count)[0]
     X = cells.fill(data[1:], F, np.linalg.qr(U @ F).Q)
     return Decomposition(np.concatenate([(U + np.tensordot(beta, X, 1))[None], X]), beta, count)
 
-# %% ../../nbs/estimators/unbalanced.ipynb #b851584b
+# %% ../../nbs/estimators/unbalanced.ipynb #362e0f0d
 FIRST_STRETCH = 25  # steps, of four rounds each
 SETTLED = 0.1  # standard errors
 # From the first estimate to the slopes that would be reported, and their standard errors.
@@ -155,12 +165,13 @@ def generous_search(
     start: str | Array | None,
     max_steps: int,
     report: Report | None = None,
+    filled: Array | None = None,
 ) -> list[list[Minimum]]:
     """A first fit with spare factors. With holes, it has converged once `report` has settled."""
     if cells.full or not count:
         return search(data, count, start, max_steps)
     stretch = min(max_steps, FIRST_STRETCH)
-    best = search_cells(data, cells, count, start, stretch, thorough=False)[0][0]
+    best = search_cells(data, cells, count, start, stretch, thorough=False, filled=filled)[0][0]
     if report is not None and not best.converged:
         best = settle(data, cells, best, count, max_steps, report)
     return [[best]]

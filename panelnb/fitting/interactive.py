@@ -29,7 +29,7 @@ from .grids import Grids
 from .implied_terms import settled_sample
 from .jackknife import Way, check_half, split
 
-# %% ../../nbs/fitting/interactive.ipynb #ace9cb30
+# %% ../../nbs/fitting/interactive.ipynb #5b93f374
 def interactive_sample(model: Model, correction: str | None) -> Sample:
     """The sample, which a correction needs to be balanced."""
     sample = settled_sample(model)
@@ -59,6 +59,7 @@ class Search:
 
     start: str | Array | None
     max_steps: int
+    filled: Array | None = None  # with holes: the data as the descent to `start` filled them
 
     def for_refits(self, cov: str, beta: Array) -> "Search":
         """Leaving out a few units moves a minimum only a little, so those refits start from it."""
