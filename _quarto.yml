@@ -180,6 +180,7 @@ website:
           - nbs/core/multipliers.ipynb
           - nbs/core/debiasing_weights.ipynb
           - nbs/core/unit_projections.ipynb
+          - nbs/core/unit_bases.ipynb
           - nbs/core/average_projections.ipynb
           - nbs/core/dickey_fuller.ipynb
           - nbs/core/pooled_likelihood.ipynb

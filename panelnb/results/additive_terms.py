@@ -20,7 +20,7 @@ from ..core.known_terms import Known, as_known
 from ..core.linear_terms import LinearTerms, effect_categories, polynomials
 from ..data.sample import Sample
 
-# %% ../../nbs/results/additive_terms.ipynb #867fcdcd
+# %% ../../nbs/results/additive_terms.ipynb #9b11fcbe
 @dataclass(frozen=True, eq=False)
 class AdditiveTerms:
     """A sample's effects, categories and trends, on some of its `units` and `periods`."""
@@ -33,7 +33,9 @@ class AdditiveTerms:
 
     def cut(self, array: NDArray[Any]) -> NDArray[Any]:
         """The part of an array that is shaped (..., unit, period) like the sample."""
-        return array[..., self.units, :][..., self.periods]
+        if isinstance(self.units, slice):
+            return array[..., self.units, self.periods]
+        return array[..., self.periods].take(self.units, axis=-2)  # unlike indexing, in C order
 
     @cached_property
     def mask(self) -> Mask:
