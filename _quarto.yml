@@ -189,6 +189,7 @@ website:
           - nbs/diagnostics/rule.ipynb
           - nbs/diagnostics/recommend.ipynb
           - nbs/diagnostics/prewhitening.ipynb
+          - nbs/diagnostics/filtered_moments.ipynb
           - nbs/diagnostics/estimation_noise.ipynb
           - nbs/diagnostics/cips.ipynb
           - nbs/diagnostics/persistence.ipynb
@@ -208,6 +209,7 @@ website:
           - nbs/fitting/assembly.ipynb
           - nbs/fitting/mean_groups.ipynb
           - nbs/fitting/instrumenting.ipynb
+          - nbs/fitting/shared_instruments.ipynb
           - nbs/fitting/iv_findings.ipynb
           - nbs/fitting/spillovers.ipynb
           - nbs/fitting/averaging.ipynb

@@ -8,7 +8,7 @@ __all__ = ['SIGNIFICANCE', 'Tests', 'VARIED', 'MOST_CURVES', 'estimators_table',
            'show_diagnostics', 'sensitivity_curve', 'show_sensitivity', 'long_run_effects', 'long_run_table',
            'show_long_run', 'show_stress_test', 'impacts_table', 'show_impacts']
 
-# %% ../../nbs/apps/report_evidence.ipynb #ab9632e7
+# %% ../../nbs/apps/report_evidence.ipynb #ec214d0e
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -21,10 +21,11 @@ from .prose import bullets, say, show_figure, show_table, with_interval
 from .report_findings import ReportFits, allows_for_factors
 from ..base.wording import listed
 from ..core.moments import WEAK_F
-from ..diagnostics.dependence import cd_test
+from ..diagnostics.dependence import leftover_verdict
 from ..diagnostics.slope_homogeneity import slope_test
 from ..diagnostics.specification_curve import SpecificationCurve, specification_curve
 from ..estimators.registry import variant_of
+from ..fitting.counting import without_further_fits
 from ..results.comparison import compare
 from ..results.dynamics import as_lags
 from ..results.hypotheses import HypothesisTest, format_pvalue
@@ -52,7 +53,7 @@ def show_estimates(report: ReportFits) -> None:
     if report.drawable:
         show_figure(compare(report.labelled).plot(), "Each coefficient, by estimator.")
 
-# %% ../../nbs/apps/report_evidence.ipynb #512bf6b3
+# %% ../../nbs/apps/report_evidence.ipynb #adddb03c
 SIGNIFICANCE = 0.05
 Tests = Mapping[Result, HypothesisTest | None]
 
@@ -98,9 +99,7 @@ def assumptions(report: ReportFits) -> list[Assumption]:
     slopes = {}
     for fit in report.fits.values():
         label = fit.estimator
-        leftover[fit] = attempt(
-            f"A factor left by {label}", partial(cd_test, fit, kind="eigenvalue")
-        )
+        leftover[fit] = attempt(f"A factor left by {label}", partial(leftover_verdict, fit))
         slopes[fit] = attempt(f"Equal slopes after {label}", partial(slope_test, fit, cov="hac"))
     missed = (
         "Something common remains in those residuals. It biases the estimates if it also moves "
@@ -197,7 +196,7 @@ def show_diagnostics(report: ReportFits) -> None:
             "error, and these intervals are too narrow when there are few periods.",
         )
 
-# %% ../../nbs/apps/report_evidence.ipynb #72d5f89c
+# %% ../../nbs/apps/report_evidence.ipynb #8bc186c4
 VARIED = ("instrument_lags", "average_lags", "factors_x", "factors_u", "factors")
 MOST_CURVES = 4
 
@@ -219,7 +218,8 @@ def sensitivity_curve(report: ReportFits) -> SpecificationCurve | None:
         curve = partial(curve, where=where)
     if analysis.spatial_weights:
         curve = partial(curve, spatial_weights=analysis.spatial_weights)
-    return analysis.attempt("The specification curve", curve)
+    with without_further_fits():  # the curve itself shows what other counts would give
+        return analysis.attempt("The specification curve", curve)
 
 
 def show_sensitivity(report: ReportFits) -> None:

@@ -48,7 +48,7 @@ def chained_average(levels: Array, mask: Mask) -> Array:
     first = levels[..., mask[:, 0], :1].mean(axis=-2)
     return np.cumsum(np.concatenate([first, changes], axis=-1), axis=-1)
 
-# %% ../../nbs/core/dickey_fuller.ipynb #d830a0a9
+# %% ../../nbs/core/dickey_fuller.ipynb #3828d028
 @dataclass(frozen=True)
 class DickeyFuller:
     """The regressions of the units in `mask`, whose periods lie at `positions` on the calendar."""
@@ -69,8 +69,9 @@ class DickeyFuller:
     @cached_property
     def _patterns(self) -> tuple[Array, Codes]:
         """The distinct sets of rows, and each unit's place among them."""
-        patterns, places = np.unique(self.rows, axis=0, return_inverse=True)
-        return patterns.astype(float), places.ravel()
+        packed = np.packbits(self.rows, axis=1)  # far quicker to sort
+        _, firsts, places = np.unique(packed, axis=0, return_index=True, return_inverse=True)
+        return self.rows[firsts].astype(float), places.ravel()
 
     @property
     def coefficients(self) -> int:

@@ -18,7 +18,7 @@ from ..data.panel import Panel
 from ..data.sample import Sample
 from .cips import SIGNIFICANCE, Settings, UnitRootTest, cips_test, drifts
 
-# %% ../../nbs/diagnostics/persistence.ipynb #efa917e9
+# %% ../../nbs/diagnostics/persistence.ipynb #220eeaa9
 PERSISTENT = 0.8
 FEWEST_PERIODS = 15
 
@@ -33,7 +33,7 @@ class PersistentSeries:
     deterministic: Deterministic
 
     def _test(self, grid: Array, terms: Deterministic, draws: int) -> UnitRootTest:
-        settings = Settings(deterministic=terms, chain_averages=True, draws=draws)
+        settings = Settings(deterministic=terms, chain_averages=True, draws=draws, stop_early=True)
         return cips_test(grid, self.name, self.panel, settings)
 
     def test_level(self, draws: int = 999) -> UnitRootTest:

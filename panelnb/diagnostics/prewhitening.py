@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['RowRegressions', 'row_coefficients', 'Filter', 'estimate_persistence', 'autocorrelation']
 
-# %% ../../nbs/diagnostics/prewhitening.ipynb #e74cff73
+# %% ../../nbs/diagnostics/prewhitening.ipynb #9d624330
 import itertools
 from functools import cached_property
 
@@ -15,19 +15,23 @@ from scipy import optimize
 from ..base.arrays import Array, Codes, Mask
 from ..core.effects import sums_of_squares
 from ..core.identification import invert_by_unit
-from ..estimators.fixed_effects import least_squares
+from ..core.principal_components import subtract_product
+from .filtered_moments import FilteredMoments
 
-# %% ../../nbs/diagnostics/prewhitening.ipynb #a2a6010b
+# %% ../../nbs/diagnostics/prewhitening.ipynb #6a82cb1f
 def _less_projection(data: Array, shared: Array, own: Array) -> Array:
     """Tables less their fit on series that all rows share, and on each row's own."""
-    fitted = np.empty_like(data, dtype=float)  # in the data's layout, which may be transposed
-    if len(shared) or not len(own):
-        np.matmul(data @ shared.T, shared, out=fitted)
-        data = np.subtract(data, fitted, out=fitted)
-    if not len(own):
-        return data
-    coordinates = np.einsum("...it,jit->...ji", data, own)
-    return data - np.einsum("...ji,jit->...it", coordinates, own)
+    left = np.array(data, dtype=float)  # in the data's layout, which may be transposed
+    for place in np.ndindex(left.shape[:-2]):
+        table = left[place]
+        if len(shared) and table.flags.c_contiguous:
+            subtract_product(table, table @ shared.T, shared)
+        elif len(shared):
+            subtract_product(table.T, shared.T, shared @ table.T)
+        if len(own):
+            coordinates = np.vecdot(own, np.ascontiguousarray(table))
+            table -= np.einsum("ji,jit->it", coordinates, own)
+    return left
 
 
 def _orthonormalise(series: Array, shared: Array) -> tuple[Array, Array]:
@@ -45,6 +49,12 @@ def _orthonormalise(series: Array, shared: Array) -> tuple[Array, Array]:
     return basis, added
 
 
+def _same_in_all_rows(table: Array) -> bool:
+    if table.strides[0] == 0:
+        return True
+    return np.array_equal(table[:1], table[-1:]) and bool((table == table[:1]).all())
+
+
 class RowRegressions:
     """The regression of each row of a table on that row of `series` (series, row, column).
 
@@ -54,7 +64,7 @@ class RowRegressions:
     def __init__(self, series: Array) -> None:
         self._shape = series.shape
         _, rows, columns = series.shape
-        alike = itertools.takewhile(lambda one: (one[1:] == one[:1]).all(), series)
+        alike = itertools.takewhile(_same_in_all_rows, series)
         count = len(list(alike)) if rows else 0
         first, added_to_all = _orthonormalise(series[:count, :1], np.empty((0, columns)))
         self._shared = first.reshape(count, columns)
@@ -72,7 +82,10 @@ class RowRegressions:
     @cached_property
     def leverage(self) -> Array:
         """The share of each cell's variance that its row's regression uses up."""
-        return np.einsum("jit,jit->it", self._own, self._own) + np.sum(self._shared**2, axis=0)
+        shared = np.sum(self._shared**2, axis=0)
+        if not len(self._own):
+            return np.broadcast_to(shared, self._shape[1:])
+        return np.einsum("jit,jit->it", self._own, self._own) + shared
 
     def residuals(self, data: Array) -> Array:
         """The residuals of tables (..., row, column)."""
@@ -85,7 +98,7 @@ def row_coefficients(table: Array, series: Array) -> Array:
     inverses, _, _ = invert_by_unit(by_row @ by_row.swapaxes(1, 2))
     return np.einsum("ijl,il->ij", inverses, np.einsum("ijt,it->ij", by_row, table))
 
-# %% ../../nbs/diagnostics/prewhitening.ipynb #bf9d8b77
+# %% ../../nbs/diagnostics/prewhitening.ipynb #fb4d756a
 class Filter:
     """The transformation (1), for the cells of `mask` in periods at these calendar `positions`."""
 
@@ -110,7 +123,8 @@ class Filter:
             # One row of weights serves all units, and a series that they share stays shared.
             rows = data[..., :1, :] if data.strides[-2] == 0 else data
             phi = rho ** self.gaps[0] * self.follows[0]
-            filtered = np.roll(rows, 1, axis=-1) * -phi
+            filtered = np.roll(rows, 1, axis=-1).astype(float, copy=False)
+            filtered *= -phi
             filtered += rows
             filtered /= np.sqrt(1 - phi**2)
             return filtered if rows is data else np.broadcast_to(filtered, data.shape)
@@ -125,20 +139,22 @@ class Filter:
         gaps = np.arange(1, len(self._cells_by_gap))
         return float(self._cells_by_gap[1:] @ np.log(1 - rho ** (2 * gaps)))
 
-# %% ../../nbs/diagnostics/prewhitening.ipynb #be99db54
+# %% ../../nbs/diagnostics/prewhitening.ipynb #792b559a
 def estimate_persistence(data: Array, own: RowRegressions, whiten: Filter) -> float:
     """The rho that minimises (2). `data` holds the outcome, then any pooled regressors."""
     room = whiten.mask.sum(axis=1) - own.ranks
+    moments = FilteredMoments(own.basis, data, whiten.mask, whiten.gaps)
 
     def objective(rho: float) -> float:
-        filtered = RowRegressions(whiten(own.basis, rho))
-        left = filtered.residuals(whiten(data, rho))
-        residuals = left[0]
+        products, log_determinant = moments.regressions(rho)
+        squares = products[0, 0]
         if len(data) > 1:
-            _, residuals, _ = least_squares(left[0], left[1:])
-        squares = sums_of_squares(residuals)
+            pooled = products.sum(axis=2)
+            (inverse,), _, _ = invert_by_unit(pooled[None, 1:, 1:])
+            weights = np.append(1, -inverse @ pooled[1:, 0])
+            squares = weights @ (weights @ products)
         fit = np.sum(room[squares > 0] * np.log(squares[squares > 0]))
-        return fit + filtered.log_determinant + whiten.log_determinant(rho)
+        return fit + log_determinant + whiten.log_determinant(rho)
 
     low, high = -0.9, 0.99
     if len(data) > 1:

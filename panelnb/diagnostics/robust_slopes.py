@@ -5,12 +5,12 @@
 # %% auto #0
 __all__ = ['recursive_residuals', 'block_sums', 'robust_delta', 'centred_scores', 'SlopeData', 'hac_statistic']
 
-# %% ../../nbs/diagnostics/robust_slopes.ipynb #2a8b4af3
+# %% ../../nbs/diagnostics/robust_slopes.ipynb #ea674b8b
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..base.arrays import Array, Codes, Mask
+from ..base.arrays import Array, Codes, Mask, as_index
 from ..base.errors import PanelError
 from ..core.identification import invert_by_unit
 from panelnb.diagnostics.estimation_noise import (
@@ -18,11 +18,12 @@ from panelnb.diagnostics.estimation_noise import (
     captured_loadings,
     for_each_unit,
     refit_factors,
+    with_loadings,
 )
 from .prewhitening import RowRegressions, estimate_persistence
 from ..estimators.fixed_effects import least_squares
 
-# %% ../../nbs/diagnostics/robust_slopes.ipynb #ff866110
+# %% ../../nbs/diagnostics/robust_slopes.ipynb #c0bf4790
 def recursive_residuals(data: Array, series: Array, mask: Mask) -> tuple[Array, Mask]:
     """Tables (variable, unit, period) less their predictions by `series` from later periods.
 
@@ -37,15 +38,16 @@ def recursive_residuals(data: Array, series: Array, mask: Mask) -> tuple[Array, 
             pivot = triangle[j, j]
             entry = np.where(np.abs(rows[t, j]) > 1e-9, rows[t, j], 0)
             kept[:, t] &= (pivot > 0) | (entry == 0)
-            angle = np.arctan2(entry, pivot)
-            cos, sin = np.cos(angle), np.sin(angle)
+            length = np.sqrt(pivot**2 + entry**2)
+            cos = np.divide(pivot, length, out=np.ones_like(length), where=length > 0)
+            sin = np.divide(entry, length, out=np.zeros_like(length), where=length > 0)
             triangle[j], rows[t] = (
                 cos * triangle[j] + sin * rows[t],
                 cos * rows[t] - sin * triangle[j],
             )
     return rows.transpose(1, 2, 0)[count:] * kept, kept
 
-# %% ../../nbs/diagnostics/robust_slopes.ipynb #ccf4939b
+# %% ../../nbs/diagnostics/robust_slopes.ipynb #9b820c89
 def block_sums(scores: Array, mask: Mask) -> Array:
     """Scores (regressor, unit, period) summed over runs of periods, as (unit, block, regressor)."""
     periods = mask.sum(axis=1)
@@ -53,9 +55,9 @@ def block_sums(scores: Array, mask: Mask) -> Array:
     counts = np.minimum(np.maximum(periods // length, 2 * len(scores) + 2), periods)
     units, _ = np.nonzero(mask)
     places = np.cumsum(mask, axis=1)[mask] - 1
-    sums = np.zeros((len(mask), counts.max(), len(scores)))
-    np.add.at(sums, (units, places * counts[units] // periods[units]), scores[:, mask].T)
-    return sums
+    blocks = units * counts.max() + places * counts[units] // periods[units]
+    sums = [np.bincount(blocks, table[mask], len(mask) * counts.max()) for table in scores]
+    return np.stack(sums, axis=1).reshape(len(mask), -1, len(scores))
 
 
 def robust_delta(sums: Array, adjusted: bool = True) -> float:
@@ -89,7 +91,7 @@ def centred_scores(white: Array, mask: Mask, predetermined: Mask) -> Array:
     shares = mask / mask.sum(axis=1, keepdims=True)
     return W * (residuals - np.tensordot(delta, W, 1)) - (D @ b).T[:, :, None] * shares
 
-# %% ../../nbs/diagnostics/robust_slopes.ipynb #fc9adac9
+# %% ../../nbs/diagnostics/robust_slopes.ipynb #4765d2ca
 @dataclass(frozen=True)
 class SlopeData:
     """The outcome and regressors, before and after each unit is regressed on `common`."""
@@ -105,7 +107,7 @@ class SlopeData:
     trend: int = 0  # the powers of time that come first in `common`
 
 
-def _pooled_residuals(data: SlopeData, units: Mask) -> Residuals:
+def _pooled_residuals(data: SlopeData, units: slice | Codes) -> Residuals:
     """The chosen units' residuals under the null, with all that they have lost."""
     levels, swept, mask = data.levels[:, units], data.swept[:, units], data.mask[units]
     slopes, values, _ = least_squares(swept[0], swept[1:])
@@ -119,21 +121,22 @@ def _pooled_residuals(data: SlopeData, units: Mask) -> Residuals:
         return refit_factors(start, errors, data.trend)
     # The power comes from the regressors' own variation, so no direction needs to be spared.
     captured = captured_loadings(start, errors, data.common, most_left=np.inf)
-    return replace(start, loadings=np.concatenate([known, captured]))
+    return replace(start, loadings=with_loadings(known, captured, mask))
 
 
 def hac_statistic(data: SlopeData, units: Mask, predetermined: Mask, adjusted: bool) -> float:
     """The robust statistic of the chosen units. `predetermined` has a flag for each regressor."""
-    residuals = _pooled_residuals(data, units)
+    chosen = as_index(np.flatnonzero(units))
+    residuals = _pooled_residuals(data, chosen)
     mask, whiten, own = residuals.mask, residuals.whiten, residuals.own
     if len(mask) < len(residuals.loadings) + 2:
         raise PanelError(
             f"cov='hac' needs {len(residuals.loadings) + 2} units here, two more than there are "
             f"time effects, factors and averages, but has {len(mask)}. Use cov='unit'."
         )
-    regressors = own.residuals(data.levels[1:, units] * mask)
+    regressors = own.residuals(data.levels[1:, chosen] * mask)
     # The rounding errors of a regressor that is constant in a unit must not count as variation.
-    regressors *= data.swept[1:, units].any(axis=2, keepdims=True)
+    regressors *= data.swept[1:, chosen].any(axis=2, keepdims=True)
     scales = residuals.scales()
     tables = np.concatenate([residuals.values[None], regressors]) / scales
     cleaned = residuals.across(scales).residuals(tables.swapaxes(1, 2)).swapaxes(1, 2)

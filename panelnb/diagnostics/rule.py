@@ -6,7 +6,7 @@
 __all__ = ['DISAGREE', 'NO_FACTOR', 'REJECTED', 'RULE', 'LAG_BIAS', 'UNINFORMATIVE', 'WASTEFUL', 'disputed_term', 'leftover_test',
            'Evidence', 'Row', 'rule_table', 'Choice', 'choose']
 
-# %% ../../nbs/diagnostics/rule.ipynb #76f358ef
+# %% ../../nbs/diagnostics/rule.ipynb #0abcf80f
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -17,7 +17,7 @@ import pandas as pd
 from ..base.errors import PanelError
 from ..base.wording import listed
 from .candidates import LONG, SHORT, Candidates, Question, weak_terms
-from .dependence import cd_test
+from .dependence import leftover_verdict
 from .number_of_factors import count_factors
 from .slope_homogeneity import slope_test
 from ..results.hypotheses import HypothesisTest
@@ -34,7 +34,7 @@ def disputed_term(fit: Result, rival: Result) -> str | None:
     gaps = ((fit.params - rival.params).abs() / spread).dropna()
     return str(gaps.idxmax()) if (gaps > DISAGREE).any() else None
 
-# %% ../../nbs/diagnostics/rule.ipynb #33c90444
+# %% ../../nbs/diagnostics/rule.ipynb #760664e2
 NO_FACTOR = 0.2
 REJECTED = 0.01
 
@@ -52,7 +52,7 @@ def _has_note(fit: Result, *codes: str) -> bool:
 
 def leftover_test(fit: Result) -> HypothesisTest | None:
     """The test for a factor in a fit's residuals, if the sample is large enough for it."""
-    return _attempt(partial(cd_test, fit, kind="eigenvalue"))
+    return _attempt(partial(leftover_verdict, fit))
 
 
 @dataclass

@@ -6,11 +6,11 @@
 __all__ = ['AXES', 'ALL_AXES', 'Values', 'MODELLING', 'KEYWORDS', 'describe_specification', 'SpecificationCurve',
            'specification_curve']
 
-# %% ../../nbs/diagnostics/specification_curve.ipynb #427fb699
+# %% ../../nbs/diagnostics/specification_curve.ipynb #ff2d5a8d
 import itertools
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -33,6 +33,7 @@ from panelnb.estimators.registry import (
     read_estimators,
     suited,
 )
+from ..fitting.shared_instruments import sharing_instruments
 from ..results.result import Result
 from ..results.tables import Table, format_number
 
@@ -151,7 +152,7 @@ def _summarise(
     header = ["", "Lowest", "Median", "Highest", "Positive", "Negative"]
     return SpecificationCurve(header, [rows], notes + more, table=table, fits=fits)
 
-# %% ../../nbs/diagnostics/specification_curve.ipynb #19788e82
+# %% ../../nbs/diagnostics/specification_curve.ipynb #82763909
 Values = int | str | Iterable[int | str] | None
 MODELLING = (
     "effects",
@@ -203,8 +204,35 @@ def _specifications(
         point = dict(zip(axes, values, strict=True))
         yield point, fixed | {name: point[axis] for axis in axes for name in targets[axis]}
 
-# %% ../../nbs/diagnostics/specification_curve.ipynb #4b58b14d
-@remembering()
+
+_Job = tuple[str, Estimator, dict[str, int | str], dict[str, Any]]  # label, point and keywords
+
+
+def _fit_all(formula: str, panel: Panel, jobs: list[_Job]) -> list[Result | str]:
+    """Each job's fit, or the reason why it has none."""
+    from tqdm import tqdm
+
+    # Fits at the same point share their instruments, so they are run one after the other.
+    points = [point for _, _, point, _ in jobs]
+    order = sorted(range(len(jobs)), key=lambda place: points.index(points[place]))
+    outcomes: dict[int, Result | str] = {}
+    data = np.empty(0)
+    with remembering(), sharing_instruments():
+        for place in tqdm(order, "Specifications", delay=1, leave=False):
+            _, estimator, _, keywords = jobs[place]
+            try:
+                with warnings.catch_warnings(action="ignore", category=UserWarning):
+                    fit = outcomes[place] = estimator(formula, panel, **keywords)
+            except PanelError as error:
+                outcomes[place] = str(error)
+                continue
+            # The fits are kept, so those with the same data hold only one copy of them.
+            if np.array_equal(fit.sample.data, data):
+                fit.sample = replace(fit.sample, data=data)
+            data = fit.sample.data
+    return [outcomes[place] for place in range(len(jobs))]
+
+# %% ../../nbs/diagnostics/specification_curve.ipynb #09237b9d
 def specification_curve(
     formula: str | Result,
     panel: Panel | pd.DataFrame | None = None,
@@ -272,8 +300,6 @@ def specification_curve(
     >>> len(curve.fits), bool((curve.table["upper"] < 0).all())
     (6, True)
     """
-    from tqdm import tqdm
-
     check_level(level)
     if panel is None:
         raise PanelError("Give the panel too: other lags need rows that a fit does not keep.")
@@ -320,20 +346,17 @@ def specification_curve(
         for label, f in chosen.items()
         for one in _specifications(f, taken[label], grid, options)
     ]
+    outcomes = _fit_all(model.formula, panel, jobs)
     rows: list[dict[str, Any]] = []
     fits = {}
-    for number, (label, estimator, point, keywords) in enumerate(
-        tqdm(jobs, "Specifications", delay=1, leave=False), 1
-    ):
+    for number, ((label, _, point, _), fit) in enumerate(zip(jobs, outcomes, strict=True), 1):
         head = {"specification": number, "estimator": label} | {
             axis: point.get(axis) for axis in grid
         }
-        try:
-            with warnings.catch_warnings(action="ignore", category=UserWarning):
-                fit = fits[number] = estimator(model.formula, panel, **keywords)
-        except PanelError as error:
-            rows.append(head | {"reason": str(error)})
+        if isinstance(fit, str):
+            rows.append(head | {"reason": fit})
             continue
+        fits[number] = fit
         tail = {
             "nobs": fit.nobs,
             "j_pvalue": fit.j_test.pval if fit.j_test else np.nan,

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['defactor', 'defactor_sets', 'instrument_arrays']
 
-# %% ../../nbs/estimators/defactoring.ipynb #5a23bacb
+# %% ../../nbs/estimators/defactoring.ipynb #d2d9016d
 from collections.abc import Sequence
 
 import numpy as np
@@ -21,8 +21,8 @@ from panelnb.fitting.instrumenting import (
     IVArrays,
     IVProblem,
     check_defactored,
-    check_instruments,
 )
+from ..fitting.shared_instruments import checked_data, shared_arrays
 
 # %% ../../nbs/estimators/defactoring.ipynb #e55358fc
 def defactor(
@@ -48,7 +48,7 @@ def defactor(
     sizes = np.sqrt(totals_of_squares(sources[0]))
     return Defactored(instruments, factors[0], eigenvalues[np.argmax(counts)], sizes, eigenvalues)
 
-# %% ../../nbs/estimators/defactoring.ipynb #730e3b2c
+# %% ../../nbs/estimators/defactoring.ipynb #8ff63bfb
 def _on_one_scale(source: Array) -> Array:
     sizes = np.sqrt(totals_of_squares(source) / source[0].size)
     return source / np.where(sizes > 0, sizes, 1)[:, None, None]
@@ -77,10 +77,12 @@ def defactor_sets(problem: IVProblem, data: Array, cells: Cells) -> IVArrays:
 
 def instrument_arrays(problem: IVProblem, grids: Grids) -> IVArrays:
     """Remove the effects from the sample, or from a part of it, and then defactor."""
-    data = grids.swept()
-    if grids.whole:
-        check_instruments(problem, data)
-    arrays = defactor_sets(problem, data, grids.cells)
-    if grids.whole:
+    if not grids.whole:
+        return defactor_sets(problem, grids.swept(), grids.cells)
+
+    def checked() -> IVArrays:
+        arrays = defactor_sets(problem, checked_data(problem), grids.cells)
         check_defactored(problem, arrays)
-    return arrays
+        return arrays
+
+    return shared_arrays(problem, checked)

@@ -6,7 +6,7 @@
 __all__ = ['select_groups', 'IPCFit', 'final_step', 'groups_at', 'ipc_covariance', 'trend_gaps', 'IPCSteps', 'estimate_ipc',
            'ipc']
 
-# %% ../../nbs/estimators/iterated_pc.ipynb #f9ddea5d
+# %% ../../nbs/estimators/iterated_pc.ipynb #881a03db
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -34,7 +34,7 @@ from panelnb.estimators.interactive_effects import (
 from .unbalanced import decompose, filled_once
 from ..fitting.advice import ceiling_notes, unclustered_notes
 from ..fitting.assembly import assemble
-from ..fitting.counting import FITTING_A_RIVAL, Counted, fitted_rule, rival_findings
+from ..fitting.counting import FURTHER_FITS, Counted, fitted_rule, rival_findings
 from ..fitting.declaration import Allows, estimator
 from panelnb.fitting.findings import (
     Findings,
@@ -289,7 +289,7 @@ def _findings(
     findings += Findings(facts={"Correction": "hybrid jackknife" if jackknife else "none"})
     return with_holes(findings, grids.cells)
 
-# %% ../../nbs/estimators/iterated_pc.ipynb #faed8b31
+# %% ../../nbs/estimators/iterated_pc.ipynb #83142ff3
 @estimator(
     label="IPC",
     title="Iterated principal components",
@@ -403,7 +403,7 @@ def ipc(
     )
 
     notes = ceiling_notes(rule, count, "the residuals") if steps.rounds is None else []
-    if effects == "none" and most and not FITTING_A_RIVAL.get():
+    if effects == "none" and most and FURTHER_FITS.get():
         notes += _origin_notes(steps, most, group_rule, max_steps, covariance.matrix)
     notes += low_rank_notes(low_rank, counted=True)
     if cov == "unit":

@@ -6,9 +6,10 @@
 __all__ = ['LIST_THEM', 'Defactored', 'IVArrays', 'IVProblem', 'read_problem', 'unit_terms', 'needs_fewer_lags', 'with_room',
            'check_instruments', 'check_defactored', 'check_pooled_room', 'check_unit_room']
 
-# %% ../../nbs/fitting/instrumenting.ipynb #2e27d7b7
+# %% ../../nbs/fitting/instrumenting.ipynb #8a97d409
 import math
-from collections.abc import Sequence
+import weakref
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -36,7 +37,7 @@ from .grids import Grids
 from .implied_terms import check_no_free_path, settled_sample
 from .spillovers import check_neighbours
 
-# %% ../../nbs/fitting/instrumenting.ipynb #41fc2714
+# %% ../../nbs/fitting/instrumenting.ipynb #599a02da
 @dataclass(frozen=True)
 class Defactored:
     """One set's instruments, its first block's factors, and the eigenvalues of the count."""
@@ -81,6 +82,10 @@ class IVProblem:
     rows: dict[object, int]  # of `sample.data`, by expression
     spare: bool = False  # whether some factors are counted generously
     rescale: bool = False
+    origin: Hashable = None  # the same for problems with the same panel, design and variables
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"origin": None}  # it means nothing in another process
 
     @cached_property
     def grids(self) -> Grids:
@@ -102,7 +107,7 @@ class IVProblem:
         rules = [rule.holding(count) for rule, count in zip(self.rules, counts, strict=True)]
         return replace(self, rules=rules)
 
-# %% ../../nbs/fitting/instrumenting.ipynb #37ee3f6c
+# %% ../../nbs/fitting/instrumenting.ipynb #5ade7afb
 def _check_order(problem: IVProblem) -> None:
     names = problem.sample.names
     instruments = problem.instruments
@@ -158,7 +163,11 @@ def read_problem(
         own = rule if one.factors is None else replace(rule, option="factors", factors=one.factors)
         rules.append(fitted_rule(own, sample, model.effects, min(map(len, one.sources))))
     spare = any(own.generous for own in rules)
-    problem = IVProblem(sample, model.effects, sets, rules, standardize, rows, spare, rescale)
+    expressions = tuple(variable.expression for variable in variables)
+    origin = weakref.ref(model.panel), model.formula, model.effects, sample.design, expressions
+    problem = IVProblem(
+        sample, model.effects, sets, rules, standardize, rows, spare, rescale, origin
+    )
     _check_order(problem)
     for one, own in zip(sets, rules, strict=True):
         if own.most and model.effects != "twoway":
