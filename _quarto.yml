@@ -247,5 +247,6 @@ website:
           - nbs/apps/study_house_route.ipynb
           - nbs/apps/study_temperature.ipynb
           - nbs/apps/kernels.ipynb
+          - nbs/apps/ahead.ipynb
           - nbs/apps/templates.ipynb
           - nbs/apps/term_table.ipynb

@@ -6,7 +6,7 @@
 __all__ = ['MOST_SERIES_DRAWN', 'RULES', 'variable_grids', 'variables_table', 'show_data', 'changes', 'count_text',
            'dependence_table', 'show_common_factors']
 
-# %% ../../nbs/apps/report_data.ipynb #48c3d678
+# %% ../../nbs/apps/report_data.ipynb #7e2e791d
 from functools import partial
 from itertools import islice
 
@@ -25,7 +25,7 @@ from ..results.hypotheses import format_pvalue
 from ..results.summary import describe_sample
 from ..results.tables import Table, format_number
 
-# %% ../../nbs/apps/report_data.ipynb #6fcbb79e
+# %% ../../nbs/apps/report_data.ipynb #741c72c0
 MOST_SERIES_DRAWN = 9
 
 

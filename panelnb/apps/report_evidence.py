@@ -8,7 +8,7 @@ __all__ = ['SIGNIFICANCE', 'Tests', 'VARIED', 'MOST_CURVES', 'estimators_table',
            'show_diagnostics', 'sensitivity_curve', 'show_sensitivity', 'long_run_effects', 'long_run_table',
            'show_long_run', 'show_stress_test', 'impacts_table', 'show_impacts']
 
-# %% ../../nbs/apps/report_evidence.ipynb #ec214d0e
+# %% ../../nbs/apps/report_evidence.ipynb #cfefc851
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 from .prose import bullets, say, show_figure, show_table, with_interval
-from .report_findings import ReportFits, allows_for_factors
+from .report_findings import ReportFits, allows_for_factors, may_be_ahead
 from ..base.wording import listed
 from ..core.moments import WEAK_F
 from ..diagnostics.dependence import leftover_verdict
@@ -152,7 +152,7 @@ def rejections(tested: list[Assumption]) -> list[str]:
             )
     return said
 
-# %% ../../nbs/apps/report_evidence.ipynb #c7526af3
+# %% ../../nbs/apps/report_evidence.ipynb #72af59d2
 def instrument_checks(fit: Result) -> list[str]:
     """The validity and the strength of the instruments, for a fit that has a first stage."""
     if fit.first_stage is None:
@@ -179,6 +179,7 @@ def best_mean_group(report: ReportFits) -> Result | None:
     )
 
 
+@may_be_ahead
 def show_diagnostics(report: ReportFits) -> None:
     """Show the tests, what they mean, and the spread of the units' own estimates."""
     tested = assumptions(report)
@@ -196,7 +197,7 @@ def show_diagnostics(report: ReportFits) -> None:
             "error, and these intervals are too narrow when there are few periods.",
         )
 
-# %% ../../nbs/apps/report_evidence.ipynb #8bc186c4
+# %% ../../nbs/apps/report_evidence.ipynb #a99bc885
 VARIED = ("instrument_lags", "average_lags", "factors_x", "factors_u", "factors")
 MOST_CURVES = 4
 
@@ -222,6 +223,7 @@ def sensitivity_curve(report: ReportFits) -> SpecificationCurve | None:
         return analysis.attempt("The specification curve", curve)
 
 
+@may_be_ahead
 def show_sensitivity(report: ReportFits) -> None:
     """Show the specification curve, if it was asked for."""
     curve = sensitivity_curve(report) if report.parameters["sensitivity"] else None

@@ -6,15 +6,17 @@
 __all__ = ['PAGE', 'execute', 'default_parameters', 'check_parameters', 'page_of', 'render', 'unreserved', 'check_output',
            'write_files', 'read_record', 'run_template']
 
-# %% ../../nbs/apps/templates.ipynb #3de932f2
+# %% ../../nbs/apps/templates.ipynb #d9221b29
 import ast
 import contextlib
 import errno
+import importlib
 import json
 import os
 import platform
 import re
 import sys
+import threading
 import warnings
 from collections.abc import Collection, Mapping
 from pathlib import Path
@@ -27,7 +29,7 @@ from ..base.errors import PanelError
 from ..base.wording import listed
 from ..data.datasets import shipped_file
 
-# %% ../../nbs/apps/templates.ipynb #3dfa16a4
+# %% ../../nbs/apps/templates.ipynb #67b8b3ac
 def _plain(value: object) -> Any:
     """A NumPy number, a collection or a path as the plain value that papermill can write."""
     if isinstance(value, Collection):
@@ -35,32 +37,34 @@ def _plain(value: object) -> Any:
     return value.item() if isinstance(value, np.generic) else str(value)
 
 
-def execute(name: str, parameters: Mapping[str, object]) -> Any:
-    """The template `name`, executed with the parameters, as an nbformat notebook."""
+def _run_in(manager: Any, name: str, parameters: Mapping[str, object]) -> Any:
     import papermill
 
+    # nbconvert is slow to load, and this process has nothing else to do while the kernel works.
+    threading.Thread(target=importlib.import_module, args=["nbconvert"]).start()
     # papermill reads braces in a path as a template.
     template = str(shipped_file(f"reports/{name}.ipynb")).replace("{", "{{").replace("}", "}}")
     try:
-        with own_kernel() as manager:
-            notebook = papermill.execute_notebook(
-                template,
-                output_path=None,
-                parameters=json.loads(json.dumps(parameters, default=_plain)),
-                kernel_name="python3",
-                kernel_manager_class=manager,
-                # At its shutdown the kernel can log the interrupt that it is sent as an error.
-                extra_arguments=["--log-level=CRITICAL"],
-                stderr_file=sys.stderr
-                if sys.stderr.isatty()
-                else None,  # the long cells' own progress
-                # papermill 2.6 hands a dict to tqdm, though its manual names only a flag.
-                progress_bar={"desc": "Report", "leave": False, "disable": None},
-            )
+        return papermill.execute_notebook(
+            template,
+            output_path=None,
+            parameters=json.loads(json.dumps(parameters, default=_plain)),
+            kernel_name="python3",
+            km=manager,
+            stderr_file=sys.stderr if sys.stderr.isatty() else None,  # the long cells' progress
+            # papermill 2.6 hands a dict to tqdm, though its manual names only a flag.
+            progress_bar={"desc": "Report", "leave": False, "disable": None},
+        )
     except papermill.PapermillExecutionError as error:
         if error.ename.endswith(("PanelError", "DataUnavailableError")):
             raise PanelError(error.evalue) from None
         raise
+
+
+def execute(name: str, parameters: Mapping[str, object]) -> Any:
+    """The template `name`, executed with the parameters, as an nbformat notebook."""
+    with own_kernel() as manager:
+        notebook = _run_in(manager, name, parameters)
     for cell in notebook.cells:
         # Progress bars redraw their line with a carriage return.
         if "outputs" in cell:
@@ -91,7 +95,7 @@ def check_parameters(name: str, parameters: Mapping[str, object]) -> None:
     if unknown := [key for key in parameters if key not in known]:
         raise PanelError(f"The {name} report has no {listed(unknown)}. It has {listed(known, 20)}.")
 
-# %% ../../nbs/apps/templates.ipynb #6b62af0f
+# %% ../../nbs/apps/templates.ipynb #52b2483d
 PAGE = """<!DOCTYPE html>
 <html lang="en">
 <head>
@@ -226,7 +230,7 @@ def write_files(contents: Mapping[Path, str | bytes | None]) -> None:
         with contextlib.suppress(OSError):
             old.unlink()
 
-# %% ../../nbs/apps/templates.ipynb #fc7bd5d3
+# %% ../../nbs/apps/templates.ipynb #9734f83b
 def read_record(page: Path) -> dict[str, Any]:
     """What a report's notebook says of its run: its tables' `files`, `headline`, `warnings`."""
     notebook = page.with_suffix(".ipynb")
@@ -252,11 +256,12 @@ def run_template(
     name: str, parameters: Mapping[str, object], output: str | Path, title: str
 ) -> Path:
     """Run a template; write the page `output`, and beside it the notebook and the tables."""
-    import nbformat
-
     page = check_output(output)
     check_parameters(name, parameters)
-    notebook, folder = execute(name, parameters), page.with_name(f"{page.stem}_tables")
+    notebook = execute(name, parameters)
+    import nbformat  # only now, since it is slow to load and the kernel should start first
+
+    folder = page.with_name(f"{page.stem}_tables")
     tables, earlier = _take_tables(notebook), read_record(page).get("files", [])
     texts = {page.with_suffix(".ipynb"): nbformat.writes(notebook), page: render(notebook, title)}
     stale = dict.fromkeys(folder / Path(file).name for file in earlier)

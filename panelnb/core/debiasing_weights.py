@@ -5,9 +5,9 @@
 # %% auto #0
 __all__ = ['best_threshold', 'debiasing_weights']
 
-# %% ../../nbs/core/debiasing_weights.ipynb #a96b3047
+# %% ../../nbs/core/debiasing_weights.ipynb #a6e38bf4
 import numpy as np
-from scipy import optimize
+import scipy
 
 from ..base.arrays import Array
 
@@ -16,7 +16,7 @@ def best_threshold(values: Array, b: float) -> float:
     """The cap on falling singular values that minimises the worst-case mean squared error."""
     return float(np.max(np.cumsum(values) / (b**2 + np.arange(1, len(values) + 1))))
 
-# %% ../../nbs/core/debiasing_weights.ipynb #bedaa4b9
+# %% ../../nbs/core/debiasing_weights.ipynb #777dfc9c
 def _capped(table: Array, b: float, threshold: float | None) -> tuple[float, Array]:
     """The value of phi, and the table with its singular values capped."""
     left, values, right = np.linalg.svd(table, full_matrices=False)
@@ -46,7 +46,7 @@ def debiasing_weights(X: Array, place: int, b: float, threshold: float | None = 
             return value / size, -length / size * (basis.T @ table.ravel())
 
         start = np.zeros(len(others))
-        g = optimize.minimize(phi, start, jac=True, method="BFGS", options={"gtol": 1e-10}).x
+        g = scipy.optimize.minimize(phi, start, jac=True, method="BFGS", options={"gtol": 1e-10}).x
         _, capped = _capped(own - length * (basis @ g).reshape(own.shape), b, threshold)
     capped = off_others(capped)
     return capped / np.vdot(capped, X[place])

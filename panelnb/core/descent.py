@@ -5,14 +5,15 @@
 # %% auto #0
 __all__ = ['minimise']
 
-# %% ../../nbs/core/descent.ipynb #d94f6274
+# %% ../../nbs/core/descent.ipynb #74f5322b
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 
 from ..base.arrays import Array
 
-# %% ../../nbs/core/descent.ipynb #62c2e992
+# %% ../../nbs/core/descent.ipynb #12858414
 def minimise(
     objective: Callable[[Array], tuple[float, Array]],
     start: Array,
@@ -44,8 +45,6 @@ def minimise(
             start, value, gradient = trial, lower, slope
     if flat(value, gradient) or done == rounds:
         return start, value, flat(value, gradient), done
-    from scipy import optimize
-
     unit = np.sqrt(first)
     latest = start / unit
     rounds -= done
@@ -63,7 +62,7 @@ def minimise(
 
     memory = 20 if rounds > 100 else 8  # a long memory does not repay its cost in a short search
     options = {"maxiter": rounds, "maxfun": 2 * rounds, "ftol": 0, "gtol": 0, "maxcor": memory}
-    end = optimize.minimize(
+    end = scipy.optimize.minimize(
         scaled, start / unit, jac=True, method="L-BFGS-B", callback=stop_when_flat, options=options
     )
     scaled(end.x)

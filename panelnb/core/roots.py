@@ -5,15 +5,15 @@
 # %% auto #0
 __all__ = ['EDGE', 'VectorFunction', 'rising_root', 'jacobian', 'largest_root', 'stable_root']
 
-# %% ../../nbs/core/roots.ipynb #8690bc65
+# %% ../../nbs/core/roots.ipynb #c661b513
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from ..base.arrays import Array
 
-# %% ../../nbs/core/roots.ipynb #60ca5a71
+# %% ../../nbs/core/roots.ipynb #8dcc75b8
 EDGE = 1 - 1e-6  # of the stable region
 
 VectorFunction = Callable[[Array], Array]
@@ -30,18 +30,20 @@ def rising_root(function: VectorFunction, start: float, points: int = 401) -> tu
     rising = np.flatnonzero((values[:-1] <= 0) & (values[1:] > 0))
     if len(rising):
         left = rising[np.argmin(np.abs(grid[rising] - start))]
-        return optimize.brentq(at, grid[left], grid[left + 1], xtol=1e-14), True
+        return scipy.optimize.brentq(at, grid[left], grid[left + 1], xtol=1e-14), True
     nearest = int(np.argmin(np.abs(values)))
     low, high = grid[max(nearest - 1, 0)], grid[min(nearest + 1, points - 1)]
     sign = 1 if values[nearest] > 0 else -1
     options = {"xatol": 1e-10}
-    peak = optimize.minimize_scalar(lambda x: sign * at(x), bounds=(low, high), options=options).x
+    peak = scipy.optimize.minimize_scalar(
+        lambda x: sign * at(x), bounds=(low, high), options=options
+    ).x
     bracket = (peak, high) if sign > 0 else (low, peak)
     if at(bracket[0]) < 0 < at(bracket[1]):
-        return optimize.brentq(at, *bracket, xtol=1e-14), True
+        return scipy.optimize.brentq(at, *bracket, xtol=1e-14), True
     return float(min(peak, grid[nearest], key=lambda x: abs(at(x)))), False
 
-# %% ../../nbs/core/roots.ipynb #af94bca2
+# %% ../../nbs/core/roots.ipynb #14914b46
 def jacobian(function: VectorFunction, point: Array, scales: Array) -> Array:
     """Central differences, with steps that are small beside the `scales` of the arguments."""
     steps = np.diag(1e-3 * scales)
@@ -67,7 +69,7 @@ def stable_root(function: VectorFunction, start: Array, lags: Sequence[int]) -> 
         return rho * (EDGE / max(largest_root(rho, lags), EDGE)) ** np.array(lags)
 
     tolerances = dict.fromkeys(["xtol", "ftol", "gtol"], 1e-14)
-    found = optimize.least_squares(
+    found = scipy.optimize.least_squares(
         lambda rho: function(stabilised(rho)), stabilised(start), **tolerances
     )
     rho = stabilised(found.x)

@@ -180,9 +180,9 @@ def usable_sample(
         "the ordinary Dickey-Fuller test of a time-series package."
     )
 
-# %% ../../nbs/diagnostics/cips.ipynb #990e0577
+# %% ../../nbs/diagnostics/cips.ipynb #beff7792
 # After so many draws, a statistic so many of their standard deviations away is beyond doubt.
-EARLY_STOPS = [(15, 12), (99, 6)]
+EARLY_STOPS = [(15, 10), (99, 5)]
 
 
 def _simulated_test(

@@ -5,12 +5,12 @@
 # %% auto #0
 __all__ = ['RowRegressions', 'row_coefficients', 'Filter', 'estimate_persistence', 'autocorrelation']
 
-# %% ../../nbs/diagnostics/prewhitening.ipynb #9d624330
+# %% ../../nbs/diagnostics/prewhitening.ipynb #c2314731
 import itertools
 from functools import cached_property
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from ..base.arrays import Array, Codes, Mask
 from ..core.effects import sums_of_squares
@@ -139,7 +139,7 @@ class Filter:
         gaps = np.arange(1, len(self._cells_by_gap))
         return float(self._cells_by_gap[1:] @ np.log(1 - rho ** (2 * gaps)))
 
-# %% ../../nbs/diagnostics/prewhitening.ipynb #792b559a
+# %% ../../nbs/diagnostics/prewhitening.ipynb #ab998c7a
 def estimate_persistence(data: Array, own: RowRegressions, whiten: Filter) -> float:
     """The rho that minimises (2). `data` holds the outcome, then any pooled regressors."""
     room = whiten.mask.sum(axis=1) - own.ranks
@@ -160,7 +160,9 @@ def estimate_persistence(data: Array, own: RowRegressions, whiten: Filter) -> fl
     if len(data) > 1:
         start = min([-0.6, -0.3, 0.0, 0.3, 0.6, 0.9], key=objective)
         low, high = start - 0.3, min(start + 0.3, high)
-    return float(optimize.minimize_scalar(objective, bounds=(low, high), options={"xatol": 0.01}).x)
+    return float(
+        scipy.optimize.minimize_scalar(objective, bounds=(low, high), options={"xatol": 0.01}).x
+    )
 
 
 def autocorrelation(data: Array, mask: Mask) -> Array:

@@ -23,12 +23,17 @@ from panelnb.diagnostics.estimation_noise import (
 from .prewhitening import RowRegressions, estimate_persistence
 from ..estimators.fixed_effects import least_squares
 
-# %% ../../nbs/diagnostics/robust_slopes.ipynb #c0bf4790
+# %% ../../nbs/diagnostics/robust_slopes.ipynb #f4678760
 def recursive_residuals(data: Array, series: Array, mask: Mask) -> tuple[Array, Mask]:
     """Tables (variable, unit, period) less their predictions by `series` from later periods.
 
     The mask that is returned lacks the cells that were used up.
     """
+    N, T = mask.shape
+    if series.strides[1] == 0 and mask.all() and T < N:
+        # All units then go through one linear map, which is found from the T unit vectors.
+        (images,), kept = recursive_residuals(np.eye(T)[None], series[:, :T], mask[:T])
+        return data @ images, np.broadcast_to(kept[0], mask.shape)
     count = len(series)
     rows = np.concatenate([series, data]).transpose(2, 0, 1).copy()  # (period, column, unit)
     triangle = np.zeros((count, *rows.shape[1:]))
@@ -47,7 +52,7 @@ def recursive_residuals(data: Array, series: Array, mask: Mask) -> tuple[Array, 
             )
     return rows.transpose(1, 2, 0)[count:] * kept, kept
 
-# %% ../../nbs/diagnostics/robust_slopes.ipynb #9b820c89
+# %% ../../nbs/diagnostics/robust_slopes.ipynb #92c09503
 def block_sums(scores: Array, mask: Mask) -> Array:
     """Scores (regressor, unit, period) summed over runs of periods, as (unit, block, regressor)."""
     periods = mask.sum(axis=1)
@@ -57,7 +62,7 @@ def block_sums(scores: Array, mask: Mask) -> Array:
     places = np.cumsum(mask, axis=1)[mask] - 1
     blocks = units * counts.max() + places * counts[units] // periods[units]
     sums = [np.bincount(blocks, table[mask], len(mask) * counts.max()) for table in scores]
-    return np.stack(sums, axis=1).reshape(len(mask), -1, len(scores))
+    return np.stack(sums, axis=1, dtype=float).reshape(len(mask), -1, len(scores))
 
 
 def robust_delta(sums: Array, adjusted: bool = True) -> float:

@@ -179,7 +179,7 @@ class LagEquations:
             scores[j] += projection.removed(paths[j][self.distances])
         return scores
 
-# %% ../../nbs/fitting/lag_equations.ipynb #7e480b4a
+# %% ../../nbs/fitting/lag_equations.ipynb #e5477385
 ROUNDS = 60
 CLOSE = 0.01  # standard errors
 QUICK = 0.05  # the share of the way to the root by which a quick round may miss it
@@ -215,7 +215,7 @@ def _checked(solution: LagSolution, curvature: Array, units: Array) -> LagSoluti
     slope = jacobian(scores, solution.theta, 1000 * units)
     if not np.linalg.det(-slope) > 0:
         return replace(solution, solved=False)
-    gain = np.linalg.solve(-slope, curvature)
+    gain = np.linalg.solve(-slope, curvature).astype(float)
     shortfall = np.linalg.norm((gain - np.eye(len(gain))) * units / units[:, None], 2)
     return replace(solution, gain=gain) if shortfall < QUICK else solution
 

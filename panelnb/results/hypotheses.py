@@ -6,7 +6,7 @@
 __all__ = ['NOT_AVAILABLE', 'Function', 'format_pvalue', 'HypothesisTest', 'chi_squared_test', 'critical_value',
            'normal_equivalent', 'estimate_table', 'read_functions', 'delta_method', 'linear_changes', 'wald_test']
 
-# %% ../../nbs/results/hypotheses.ipynb #222a0c00
+# %% ../../nbs/results/hypotheses.ipynb #cbfb822c
 import re
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
@@ -14,7 +14,8 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, special
+import scipy
+from scipy import special
 
 from ..base.arrays import Array
 from ..base.checks import as_list, check_level
@@ -202,7 +203,7 @@ def delta_method(functions: Sequence[Function], params: Array, cov: Array) -> tu
         raise PanelError("The expression is infinite or undefined at the estimated coefficients.")
     return values, G @ cov @ G.T
 
-# %% ../../nbs/results/hypotheses.ipynb #4addcca3
+# %% ../../nbs/results/hypotheses.ipynb #c81da160
 def linear_changes(functions: Sequence[Function], params: Array, steps: Array) -> Array:
     """How much each function moves with each coefficient's step. A curved one is refused."""
     moves = np.column_stack([np.zeros_like(steps), np.diag(steps), -steps, steps / 3])
@@ -250,7 +251,7 @@ def wald_test(
         root = np.linalg.cholesky(variance)
         changes = linear_changes(functions, params, bias)
         whitened = np.linalg.solve(root, changes), np.linalg.solve(root, gaps)
-        gaps = gaps - changes @ optimize.lsq_linear(*whitened, (-1, 1), method="bvls").x
+        gaps = gaps - changes @ scipy.optimize.lsq_linear(*whitened, (-1, 1), method="bvls").x
     stat = (gaps / scale) @ np.linalg.solve(variance / np.outer(scale, scale), gaps / scale)
     q = len(gaps)
     if df is None:

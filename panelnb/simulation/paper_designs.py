@@ -6,13 +6,13 @@
 __all__ = ['norkute', 'upper_loading', 'de_vos', 'cui', 'peng', 'norkute_panel', 'de_vos_panel', 'cui_panel', 'peng_panel',
            'applied']
 
-# %% ../../nbs/simulation/paper_designs.ipynb #38b3ff66
+# %% ../../nbs/simulation/paper_designs.ipynb #60163872
 from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from ..base.arrays import Array
 from ..base.checks import check_choice, check_count, check_flag
@@ -186,7 +186,7 @@ def norkute(
     counts = {"instruments": 2, "residuals": 3}
     return Draw(grids, "y ~ L(y) + x1 + x2", truth, counts, None, f[:, BURN_IN:].T, early, seed)
 
-# %% ../../nbs/simulation/paper_designs.ipynb #f41fd0a7
+# %% ../../nbs/simulation/paper_designs.ipynb #39a8ff24
 @cache
 def upper_loading(rho: float, factors: int, importance: float, persistence: float) -> float:
     """gamma_u, to three decimals."""
@@ -200,10 +200,10 @@ def upper_loading(rho: float, factors: int, importance: float, persistence: floa
             - importance
         )
 
-    lowest = optimize.minimize_scalar(excess).x
+    lowest = scipy.optimize.minimize_scalar(excess).x
     if excess(lowest) > 0:
         raise PanelError(f"importance={importance} is less than the factors add through x alone.")
-    return round(optimize.brentq(excess, lowest, 1e3), 3)
+    return round(scipy.optimize.brentq(excess, lowest, 1e3), 3)
 
 # %% ../../nbs/simulation/paper_designs.ipynb #07f0e3b0
 def de_vos(
