@@ -1822,6 +1822,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                                     'panelnb/diagnostics/estimation_noise.py'),
                                                       'panelnb.diagnostics.estimation_noise.Residuals.whiten': ( 'diagnostics/estimation_noise.html#residuals.whiten',
                                                                                                                  'panelnb/diagnostics/estimation_noise.py'),
+                                                      'panelnb.diagnostics.estimation_noise._by_period': ( 'diagnostics/estimation_noise.html#_by_period',
+                                                                                                           'panelnb/diagnostics/estimation_noise.py'),
                                                       'panelnb.diagnostics.estimation_noise._with_factors': ( 'diagnostics/estimation_noise.html#_with_factors',
                                                                                                               'panelnb/diagnostics/estimation_noise.py'),
                                                       'panelnb.diagnostics.estimation_noise.captured_loadings': ( 'diagnostics/estimation_noise.html#captured_loadings',

@@ -21,13 +21,25 @@ from panelnb.diagnostics.prewhitening import (
     row_coefficients,
 )
 
-# %% ../../nbs/diagnostics/estimation_noise.ipynb #2bf08431
+# %% ../../nbs/diagnostics/estimation_noise.ipynb #a77557ed
 ROUNDS = 4
 
 
 def everywhere(lines: Array, mask: Mask) -> Array:
-    """Rows or columns repeated to fill tables like `mask`, with zeros in its holes."""
+    """Rows or columns repeated to fill tables like `mask`, with zeros in its holes.
+
+    Without holes nothing is copied. The tables then have a stride of zero, by which later steps
+    know that one line stands for all.
+    """
     return np.broadcast_to(lines, (len(lines), *mask.shape)) if mask.all() else lines * mask
+
+
+def _by_period(loadings: Array, scales: Array) -> Array:
+    """Loadings over their units' scales, as (series, period, unit)."""
+    turned = loadings.swapaxes(1, 2)
+    if turned.strides[1] == 0:
+        return np.broadcast_to(turned[:, :1] / scales.T, turned.shape)
+    return np.divide(turned, scales.T, order="C")
 
 
 def scale_factors(table: Array, expected: Array) -> Array:
@@ -76,11 +88,7 @@ class Residuals:
 
     def across(self, scales: Array) -> RowRegressions:
         """Each period's regression across units, whose rows are periods."""
-        if self.loadings.strides[2] == 0:
-            return RowRegressions(
-                everywhere((self.loadings[..., 0] / scales.T)[:, None], self.mask.T)
-            )
-        return RowRegressions(np.divide(self.loadings.swapaxes(1, 2), scales.T, order="C"))
+        return RowRegressions(_by_period(self.loadings, scales))
 
     def variances(self, own: RowRegressions, across: RowRegressions) -> Array:
         """The variance that each cell of white noise keeps after both regressions."""
@@ -108,7 +116,7 @@ def for_each_unit(common: Array, mask: Mask) -> Array:
     """A constant and the columns of `common` (period, series), in each unit's own periods."""
     return everywhere(np.vstack([np.ones(len(common)), common.T])[:, None, :], mask)
 
-# %% ../../nbs/diagnostics/estimation_noise.ipynb #155830af
+# %% ../../nbs/diagnostics/estimation_noise.ipynb #22a2c912
 def with_loadings(known: Array, further: Array, mask: Mask) -> Array:
     """Loadings (series, unit, period), and further ones (series, unit) that do not change."""
     if mask.all() and (known.strides[2] == 0 or not len(known)):
@@ -136,7 +144,7 @@ def refit_factors(start: Residuals, errors: Array, trend: int = 0) -> Residuals:
         by_unit = row_coefficients(whiten(less_effects, rho), whiten(current.series, rho))
         less_means = (errors - np.einsum("ij,jit->it", by_unit[:, :own], start.series[:own])) * mask
         loadings = with_loadings(known, by_unit.T[own:], mask)
-        by_period = row_coefficients((less_means / scales).T, (loadings / scales).swapaxes(1, 2))
+        by_period = row_coefficients((less_means / scales).T, _by_period(loadings, scales))
         effects, factors = np.split(by_period, [len(known)], axis=1)
         less_effects = errors - np.einsum("jit,tj->it", known, effects)
         series = _with_factors(start.series[:own], factors.T, mask)

@@ -18,7 +18,7 @@ from ..core.identification import invert_by_unit
 from ..core.principal_components import subtract_product
 from .filtered_moments import FilteredMoments
 
-# %% ../../nbs/diagnostics/prewhitening.ipynb #6a82cb1f
+# %% ../../nbs/diagnostics/prewhitening.ipynb #f4c4e606
 def _less_projection(data: Array, shared: Array, own: Array) -> Array:
     """Tables less their fit on series that all rows share, and on each row's own."""
     left = np.array(data, dtype=float)  # in the data's layout, which may be transposed
@@ -94,6 +94,9 @@ class RowRegressions:
 
 def row_coefficients(table: Array, series: Array) -> Array:
     """The coefficients (row, series) of each row of a table on that row of `series`."""
+    if series.strides[1] == 0:  # all rows have the same series
+        (inverse,), _, _ = invert_by_unit((series[:, 0] @ series[:, 0].T)[None])
+        return table @ series[:, 0].T @ inverse
     by_row = series.swapaxes(0, 1)
     inverses, _, _ = invert_by_unit(by_row @ by_row.swapaxes(1, 2))
     return np.einsum("ijl,il->ij", inverses, np.einsum("ijt,it->ij", by_row, table))

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['recursive_residuals', 'block_sums', 'robust_delta', 'centred_scores', 'SlopeData', 'hac_statistic']
 
-# %% ../../nbs/diagnostics/robust_slopes.ipynb #ea674b8b
+# %% ../../nbs/diagnostics/robust_slopes.ipynb #d2c15fad
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,6 +16,7 @@ from ..core.identification import invert_by_unit
 from panelnb.diagnostics.estimation_noise import (
     Residuals,
     captured_loadings,
+    everywhere,
     for_each_unit,
     refit_factors,
     with_loadings,
@@ -96,7 +97,7 @@ def centred_scores(white: Array, mask: Mask, predetermined: Mask) -> Array:
     shares = mask / mask.sum(axis=1, keepdims=True)
     return W * (residuals - np.tensordot(delta, W, 1)) - (D @ b).T[:, :, None] * shares
 
-# %% ../../nbs/diagnostics/robust_slopes.ipynb #4765d2ca
+# %% ../../nbs/diagnostics/robust_slopes.ipynb #f5a9edcd
 @dataclass(frozen=True)
 class SlopeData:
     """The outcome and regressors, before and after each unit is regressed on `common`."""
@@ -117,7 +118,7 @@ def _pooled_residuals(data: SlopeData, units: slice | Codes) -> Residuals:
     levels, swept, mask = data.levels[:, units], data.swept[:, units], data.mask[units]
     slopes, values, _ = least_squares(swept[0], swept[1:])
     series = for_each_unit(data.common, mask)
-    known = series[:1] if data.time_effects else series[:0]
+    known = everywhere(np.ones((int(data.time_effects), 1, 1)), mask)
     start = Residuals(values, mask, data.positions, series, known)
     if data.common.shape[1] == data.trend:
         return start
