@@ -161,6 +161,7 @@ website:
           - nbs/base/checks.ipynb
           - nbs/base/style.ipynb
           - nbs/base/workers.ipynb
+          - nbs/base/threads.ipynb
           - nbs/base/memory.ipynb
           - nbs/core/effects.ipynb
           - nbs/core/linear_terms.ipynb

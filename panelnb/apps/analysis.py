@@ -6,7 +6,7 @@
 __all__ = ['CIGARETTE_DEMAND', 'READING', 'FITTING', 'Value', 'load_data', 'split_where', 'select_rows', 'Analysis',
            'reading_options', 'check_options', 'plan']
 
-# %% ../../nbs/apps/analysis.ipynb #6c2e9f4c
+# %% ../../nbs/apps/analysis.ipynb #9e5be432
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -17,6 +17,7 @@ from typing import Any, TypeVar
 from ..base.checks import check_choice, check_count, check_factors, check_flag
 from ..base.errors import PanelError
 from ..base.memory import Memory, remembering
+from ..base.threads import one_pool
 from ..base.wording import listed
 from ..data import datasets
 from ..data.design import DESIGN_OPTIONS, category_names, check_trend, given_design
@@ -97,7 +98,7 @@ def select_rows(panel: Panel, where: Mapping[str, object]) -> Panel:
         )
     return panel
 
-# %% ../../nbs/apps/analysis.ipynb #66c89ab3
+# %% ../../nbs/apps/analysis.ipynb #cc8681a7
 CIGARETTE_DEMAND = "log(sales) ~ L(log(sales)) + log(price/cpi) + log(ndi/cpi)"
 READING = (
     "step",
@@ -148,6 +149,7 @@ class Analysis:
             with (
                 warnings.catch_warnings(action="ignore", category=UserWarning),
                 remembering(self.memory),
+                one_pool(),
             ):
                 return compute()
         except PanelError as error:

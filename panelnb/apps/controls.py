@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['STYLE', 'PAUSE', 'slider', 'steps', 'menu', 'set_visible', 'Live', 'LiveFigure', 'live_figure']
 
-# %% ../../nbs/apps/controls.ipynb #9727c767
+# %% ../../nbs/apps/controls.ipynb #6d57b708
 import asyncio
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -16,6 +16,7 @@ import ipywidgets as widgets
 
 from ..base.errors import PanelError
 from ..base.style import png
+from ..base.threads import one_pool
 from ..results.tables import escape_html
 
 if TYPE_CHECKING:
@@ -58,7 +59,7 @@ def set_visible(widget: Any, visible: bool) -> None:
     """Show or hide a widget."""
     widget.layout.display = None if visible else "none"
 
-# %% ../../nbs/apps/controls.ipynb #2c168f25
+# %% ../../nbs/apps/controls.ipynb #f1b5debd
 STYLE = """<style>
 @keyframes panelnb-wait { to { opacity: 1 } }
 .panelnb-busy { opacity: 0; animation: panelnb-wait .2s .5s forwards; position: absolute;
@@ -141,7 +142,8 @@ class Live(widgets.VBox):  # type: ignore[misc]
     def _reporting(self) -> Iterator[None]:
         problem = ""
         try:
-            with self.together(), warnings.catch_warnings(action="ignore", category=UserWarning):
+            quiet = warnings.catch_warnings(action="ignore", category=UserWarning)
+            with self.together(), quiet, one_pool():
                 yield
         except PanelError as error:
             problem = str(error)

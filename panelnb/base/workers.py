@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Outcome', 'end_with', 'run_jobs']
 
-# %% ../../nbs/base/workers.ipynb #88010fdc
+# %% ../../nbs/base/workers.ipynb #26d5ca55
 import contextlib
 import os
 import threading
@@ -13,7 +13,9 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
-# %% ../../nbs/base/workers.ipynb #e99bcfc2
+from .threads import one_pool
+
+# %% ../../nbs/base/workers.ipynb #aa26033b
 Outcome = TypeVar("Outcome")
 
 
@@ -30,6 +32,11 @@ def _exit_after(owner: int) -> None:
 def end_with(owner: int) -> None:
     """Make this process stop soon after the process `owner` does."""
     threading.Thread(target=_exit_after, args=[owner], daemon=True).start()
+
+
+@one_pool()
+def _run(job: Callable[[], Outcome]) -> Outcome:
+    return job()
 
 
 def run_jobs(
@@ -52,4 +59,4 @@ def run_jobs(
             options = {"pre_dispatch": "all"}
         order = "generator" if in_order else "generator_unordered"
         parallel = Parallel(workers, return_as=order, batch_size=1, **options)
-        yield from parallel(delayed(job)() for job in jobs)
+        yield from parallel(delayed(_run)(job) for job in jobs)

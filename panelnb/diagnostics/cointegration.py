@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['cointegration_test']
 
-# %% ../../nbs/diagnostics/cointegration.ipynb #aca99dec
+# %% ../../nbs/diagnostics/cointegration.ipynb #606f13c7
 from dataclasses import replace
 from typing import Literal
 
@@ -14,6 +14,7 @@ import pandas as pd
 from ..base.arrays import Array
 from ..base.checks import check_choice
 from ..base.errors import PanelError
+from ..base.threads import one_pool
 from ..base.wording import listed
 from ..data.panel import Panel
 from ..data.sample import Model
@@ -21,13 +22,14 @@ from .cips import Lags, Settings, UnitRootTest, cips_test, with_second_opinion
 from ..estimators.cce import ccep
 from ..results.result import Result
 
-# %% ../../nbs/diagnostics/cointegration.ipynb #680ba53d
+# %% ../../nbs/diagnostics/cointegration.ipynb #ec2ae1b8
 def _errors(model: Model, fit: Result) -> Array:
     """Equation (3) on the whole panel, with NaN where a variable is missing."""
     pairs = zip(fit.sample.regressors, fit.params, strict=True)
     return model.grid(model.outcome) - sum(slope * model.grid(x) for x, slope in pairs)
 
 
+@one_pool()
 def cointegration_test(
     formula: str,
     panel: Panel | pd.DataFrame,

@@ -5,12 +5,13 @@
 # %% auto #0
 __all__ = ['interactions', 'lm_statistic', 'wald_statistic', 'crc_test']
 
-# %% ../../nbs/diagnostics/correlated_coefficients.ipynb #073f3846
+# %% ../../nbs/diagnostics/correlated_coefficients.ipynb #3e5e3efd
 import numpy as np
 
 from ..base.arrays import Array, Codes, Mask
 from ..base.checks import check_choice, check_count
 from ..base.errors import PanelError
+from ..base.threads import one_pool
 from ..core.covariance import cluster_sums, integer_root, unit_scores
 from ..core.identification import check_independent
 from ..core.moments import cross, whitener
@@ -78,7 +79,7 @@ def wald_statistic(
     influence = cluster_sums(by_unit.influence[:, -len(L) :], clusters)
     return float(np.sum((whitener(influence.T @ influence) @ theta[-len(L) :]) ** 2))
 
-# %% ../../nbs/diagnostics/correlated_coefficients.ipynb #e1ad6519
+# %% ../../nbs/diagnostics/correlated_coefficients.ipynb #26a57087
 def _check_design(sample: Sample, degree: int) -> None:
     if sample.weights is not None:
         raise PanelError("crc_test cannot allow for weights. Test the fit without them.")
@@ -92,6 +93,7 @@ def _check_design(sample: Sample, degree: int) -> None:
         raise PanelError(f"degree={degree} is too high for {count} {what}. Lower it.")
 
 
+@one_pool()
 def crc_test(fit: Result, degree: int = 2, *, kind: str = "lm") -> HypothesisTest:
     """Test whether the units' slopes are unrelated to their regressors.
 

@@ -6,7 +6,7 @@
 __all__ = ['Kind', 'KINDS', 'ROTATIONS', 'standardised', 'pair_correlations', 'weighted_cd', 'random_signs', 'screening_term',
            'cd_star', 'leftover_verdict', 'cd_test']
 
-# %% ../../nbs/diagnostics/dependence.ipynb #bc1880c0
+# %% ../../nbs/diagnostics/dependence.ipynb #c2316f08
 from collections.abc import Iterator
 from typing import Literal
 
@@ -16,6 +16,7 @@ from scipy import special
 from ..base.arrays import Array, Mask
 from ..base.checks import check_choice, check_count, check_factors
 from ..base.errors import PanelError
+from ..base.threads import one_pool
 from ..base.wording import Note
 from ..core.effects import demean, sums_of_squares
 from ..core.factor_counts import FactorRule, factor_room
@@ -253,7 +254,8 @@ def _correlation_test(
     pval = float(2 * special.ndtr(-abs(stat)))
     return HypothesisTest(KINDS[kind], null, stat, None, pval, tuple(notes))
 
-# %% ../../nbs/diagnostics/dependence.ipynb #b30538b5
+# %% ../../nbs/diagnostics/dependence.ipynb #e8ea3d3c
+@one_pool()
 def cd_test(
     source: Source,
     panel: Source | None = None,

@@ -6,7 +6,7 @@
 __all__ = ['COMPONENTS', 'LEAST', 'slopes_on_average', 'exponent_of_average', 'exponent_error', 'exponents_of_pairs', 'Exponent',
            'dependence_exponent']
 
-# %% ../../nbs/diagnostics/dependence_exponent.ipynb #ca4c58e2
+# %% ../../nbs/diagnostics/dependence_exponent.ipynb #d07ff7e6
 import math
 import textwrap
 from dataclasses import dataclass, replace
@@ -17,6 +17,7 @@ from scipy import special
 from ..base.arrays import Array, Mask
 from ..base.checks import check_flag
 from ..base.errors import PanelError
+from ..base.threads import one_pool
 from ..base.wording import Note, counted
 from ..core.effects import demean, sums_of_squares
 from ..core.principal_components import principal_components
@@ -151,7 +152,8 @@ def _notes(subject: Subject, by_pairs: bool) -> list[Note]:
         notes.append(Note("unequal-scales", text))
     return notes
 
-# %% ../../nbs/diagnostics/dependence_exponent.ipynb #41ef9190
+# %% ../../nbs/diagnostics/dependence_exponent.ipynb #12ef44de
+@one_pool()
 def dependence_exponent(
     source: Source, panel: Source | None = None, *, standardize: bool = False
 ) -> Exponent:

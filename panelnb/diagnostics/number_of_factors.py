@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['FactorCounts', 'count_factors']
 
-# %% ../../nbs/diagnostics/number_of_factors.ipynb #e0dfaebd
+# %% ../../nbs/diagnostics/number_of_factors.ipynb #457882f9
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -16,6 +16,7 @@ from ..base.arrays import Array
 from ..base.checks import FACTOR_RULES, check_choice, check_count, check_flag
 from ..base.errors import PanelError
 from ..base.style import COLOURS, new_figure, set_title
+from ..base.threads import one_pool
 from ..base.wording import counted, listed
 from panelnb.core.factor_counts import (
     FactorRule,
@@ -143,7 +144,8 @@ def _as_table(
         criteria=criteria,
     )
 
-# %% ../../nbs/diagnostics/number_of_factors.ipynb #a5903abf
+# %% ../../nbs/diagnostics/number_of_factors.ipynb #91d8feef
+@one_pool()
 def count_factors(
     source: Source,
     panel: Source | None = None,

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['FEWEST_PERIODS', 'FEWEST_UNITS', 'TREND_SHARE', 'TESTS_PERSISTENCE', 'doubts', 'recommend']
 
-# %% ../../nbs/diagnostics/recommend.ipynb #1f185eb2
+# %% ../../nbs/diagnostics/recommend.ipynb #c963972f
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ import pandas as pd
 
 from ..base.checks import as_list, check_count
 from ..base.memory import remembering
+from ..base.threads import one_pool
 from ..base.wording import Note, counted, listed
 from ..core.effects import remove_effects
 from ..core.moments import WEAK_F
@@ -230,8 +231,9 @@ def _pooling_notes(fit: Result, evidence: Evidence) -> list[Note]:
     )
     return [Note("pooled-slopes", text)]
 
-# %% ../../nbs/diagnostics/recommend.ipynb #18d31223
+# %% ../../nbs/diagnostics/recommend.ipynb #fce737f0
 @remembering()
+@one_pool()
 def recommend(
     formula: str,
     panel: Panel | pd.DataFrame,

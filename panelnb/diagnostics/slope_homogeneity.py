@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['SlopeCov', 'distances', 'delta', 'slope_test']
 
-# %% ../../nbs/diagnostics/slope_homogeneity.ipynb #a82f7fe7
+# %% ../../nbs/diagnostics/slope_homogeneity.ipynb #2dfea532
 from typing import Literal, get_args
 
 import numpy as np
@@ -15,6 +15,7 @@ from scipy import special
 from ..base.arrays import Array, Mask
 from ..base.checks import check_choice, check_count, check_flag
 from ..base.errors import PanelError
+from ..base.threads import one_pool
 from ..base.wording import Note, counted, listed
 from ..core.average_projections import CCEData
 from ..core.effects import drop_rounding, sums_of_squares
@@ -202,10 +203,11 @@ def _sample_notes(sample: Sample, fit: Result | None, units: Mask) -> list[Note]
         notes.append(Note("endogenous", text))
     return notes
 
-# %% ../../nbs/diagnostics/slope_homogeneity.ipynb #c902d3dc
+# %% ../../nbs/diagnostics/slope_homogeneity.ipynb #7dbb22f7
 SlopeCov = Literal["unit", "hac"]
 
 
+@one_pool()
 def slope_test(
     source: Result | str,
     panel: Panel | pd.DataFrame | None = None,

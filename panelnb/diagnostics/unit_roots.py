@@ -5,12 +5,13 @@
 # %% auto #0
 __all__ = ['unit_root_test']
 
-# %% ../../nbs/diagnostics/unit_roots.ipynb #50954b73
+# %% ../../nbs/diagnostics/unit_roots.ipynb #bad1f900
 from functools import partial
 
 import pandas as pd
 
 from ..base.errors import PanelError
+from ..base.threads import one_pool
 from ..core.dickey_fuller import Deterministic
 from ..data.design import Design, eligible_cells
 from ..data.expressions import evaluate
@@ -18,7 +19,8 @@ from ..data.formulas import read_variables
 from ..data.panel import Panel, as_panel
 from .cips import Lags, Settings, UnitRootTest, cips_test, with_second_opinion
 
-# %% ../../nbs/diagnostics/unit_roots.ipynb #cc542208
+# %% ../../nbs/diagnostics/unit_roots.ipynb #4695adae
+@one_pool()
 def unit_root_test(
     term: str,
     panel: Panel | pd.DataFrame,

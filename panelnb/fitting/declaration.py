@@ -6,7 +6,7 @@
 __all__ = ['ModelKind', 'Arguments', 'INSTEAD', 'Allows', 'Variant', 'Declaration', 'declaration_of', 'check_keywords',
            'estimator']
 
-# %% ../../nbs/fitting/declaration.ipynb #faf1efb9
+# %% ../../nbs/fitting/declaration.ipynb #0baa5339
 import functools
 import inspect
 import re
@@ -19,6 +19,7 @@ from typing import Any, Literal, ParamSpec, get_args, get_origin, get_type_hints
 from ..base.checks import as_list, check_choice
 from ..base.errors import PanelError, UnknownOptionError
 from ..base.memory import remembering
+from ..base.threads import one_pool
 from ..base.wording import listed, suggestion
 from .counting import second_opinion_notes
 from .options import OPTIONS
@@ -108,7 +109,7 @@ def _full_docstring(function: Callable[..., Result]) -> str:
     ]
     return "\n\n".join([summary, heading + "\n".join(described), *rest])
 
-# %% ../../nbs/fitting/declaration.ipynb #d5682f24
+# %% ../../nbs/fitting/declaration.ipynb #8e462c4c
 Arguments = ParamSpec("Arguments")
 
 
@@ -162,6 +163,7 @@ def estimator(
 
         @functools.wraps(function)
         @remembering()
+        @one_pool()
         def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
             kwargs.update({key: as_list(value) for key, value in kwargs.items()})
             given = {key: value for key, value in kwargs.items() if key not in ("formula", "panel")}

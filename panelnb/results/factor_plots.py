@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['plot_objective', 'plot_groups', 'plot_rounds']
 
-# %% ../../nbs/results/factor_plots.ipynb #764c1c44
+# %% ../../nbs/results/factor_plots.ipynb #ddf89b70
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -14,13 +14,14 @@ import pandas as pd
 
 from ..base.arrays import Array
 from ..base.style import COLOURS, GREY, draw_series, new_figure, plain, set_title
+from ..base.threads import one_pool
 from ..base.wording import counted
 from ..core.holes import Cells, factor_residuals
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# %% ../../nbs/results/factor_plots.ipynb #1cb991f3
+# %% ../../nbs/results/factor_plots.ipynb #78a2a4af
 def _objective(U: Array, cells: Cells, count: int) -> float:
     return (
         float(np.sum(factor_residuals(U, count, "none") ** 2))
@@ -29,6 +30,7 @@ def _objective(U: Array, cells: Cells, count: int) -> float:
     )
 
 
+@one_pool()
 def plot_objective(
     data: Array, cells: Cells, count: int, minima: pd.DataFrame, place: int, std_error: float
 ) -> "Figure":

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['LIMIT', 'SHOWN', 'NAMING', 'StressTest', 'stress_test']
 
-# %% ../../nbs/simulation/stress_test.ipynb #c35ef704
+# %% ../../nbs/simulation/stress_test.ipynb #e95613b1
 from collections.abc import Sequence
 from dataclasses import fields
 from functools import partial
@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from ..base.checks import check_count, check_level
+from ..base.threads import one_pool
 from ..estimators.registry import Estimator, Estimators, as_fitted, read_estimators, suited
 from ..results.result import Result
 from .calibration import calibrate
@@ -89,7 +90,8 @@ def _as_fitted(fit: Result) -> tuple[Estimator, list[str]]:
     }
     return partial(function, **kept), [name for name in changed if name not in (*kept, "where")]
 
-# %% ../../nbs/simulation/stress_test.ipynb #1c2c3cd6
+# %% ../../nbs/simulation/stress_test.ipynb #1362420b
+@one_pool()
 def stress_test(
     fit: Result,
     estimators: Estimators | None = None,
