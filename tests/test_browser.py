@@ -175,6 +175,17 @@ def test_the_explorer_opens_without_a_formula(run_notebook):
     photograph(page, "explorer", ".panelnb-explorer")
 
 
+def test_the_explorer_finishes_its_slow_tests_on_a_large_panel(run_notebook):
+    draw = pn.designs.applied(500, 50, rho=0.6)
+    load = "import panelnb as pn\ndraw = pn.designs.applied(500, 50, rho=0.6)"
+    page = run_notebook(load, "pn.explore(draw.panel, draw.formula, instrument_lags=1)")
+    expect_fit(page, pn.iv2(draw.formula, draw.panel, instrument_lags=1))
+    slide(page, "instrument_lags")
+    slide(page, "instrument_lags")
+    expect_fit(page, pn.iv2(draw.formula, draw.panel, instrument_lags=3))
+    photograph(page, "large", ".panelnb-explorer")
+
+
 def test_a_slow_redraw_shows_that_it_is_busy(run_notebook, lab):
     page = run_notebook(
         "import pathlib, time\n"

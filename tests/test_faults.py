@@ -107,6 +107,33 @@ def test_a_killed_run_leaves_no_workers(long_run):
 
 
 @pytest.mark.slow
+@on_linux
+@pytest.mark.parametrize("victim", ["command", "kernel", "copy", "Ctrl-C"])
+def test_a_report_that_works_ahead_leaves_no_copies(victim):
+    if len(os.sched_getaffinity(0)) < 2:
+        pytest.skip("With one core, a report makes no copies.")
+    pn.designs.applied(300, 60, rho=0.6, missing=True).panel.frame.to_csv("panel.csv", index=False)
+    flags = [*MODEL[:-1], "y ~ L(y) + x1 + x2"]
+    run = psutil.Popen([*COMMAND, "report", "panel.csv", *flags], stderr=subprocess.PIPE, text=True)
+    wait_until(lambda: len(run.children(recursive=True)) == 4)
+    (kernel,) = run.children()
+    copies = kernel.children()
+    if victim == "Ctrl-C":
+        run.send_signal(signal.SIGINT)
+    else:
+        for process in {"command": [run], "kernel": [kernel], "copy": copies}[victim]:
+            process.kill()
+    lines = run.stderr.read().splitlines()
+    expected = {"command": (-9, 0), "kernel": (3, 1), "copy": (0, 0), "Ctrl-C": (130, 1)}
+    assert (run.wait(), len(lines)) == expected[victim]
+    wait_until(lambda: not any(map(is_alive, [kernel, *copies])), 60)
+    if victim == "copy":
+        assert "Sensitivity to lags" in Path("report.html").read_text(encoding="utf-8")
+    else:
+        assert os.listdir() == ["panel.csv"]
+
+
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_a_cluster_that_starts_with_one_worker_gets_the_jobs_and_can_grow(tmp_path):
     distributed = pytest.importorskip("distributed")

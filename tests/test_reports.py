@@ -2,6 +2,7 @@
 
 import html
 import json
+import os
 import re
 import subprocess
 import sys
@@ -45,6 +46,25 @@ def test_the_default_report(cigarettes, tmp_path, monkeypatch):
     assert not re.search(r"<script|<link|https?://|import |Traceback|stderr", page())
     cells = nbformat.read("report.ipynb", as_version=4).cells
     assert all(cell.execution_count for cell in cells if cell.cell_type == "code")
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="Only Linux works out sections ahead.")
+@pytest.mark.parametrize("periods", [30, 5])  # with five, some of the tests cannot be run
+def test_one_core_gives_the_same_page(periods):
+    panel = pn.designs.applied(40, periods, rho=0.9, missing=True).panel
+    panel.frame.to_csv("panel.csv", index=False)
+    command = ["report", "panel.csv", *OWN, "--formula", "y ~ L(y) + x1 + x2"]
+    assert main(command) == 0
+    with_all_cores = re.sub(r"cell-id=\w+", "", page())
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, [min(cores)])  # the kernel inherits it
+    try:
+        assert main(command) == 0
+    finally:
+        os.sched_setaffinity(0, cores)
+    assert re.sub(r"cell-id=\w+", "", page()) == with_all_cores
+    assert ("unit roots?" if periods == 30 else "What could not be computed") in page()
 
 
 @pytest.mark.slow

@@ -1,15 +1,26 @@
 """Each fast path against the plain way to the same numbers."""
 
+import asyncio
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import panelnb as pn
-from panelnb.apps import fit_view
+from panelnb.apps import controls, explorer_widget, fit_view
 from panelnb.base.memory import Memory, remembering
 from panelnb.core import filled_tables, holes
+from panelnb.diagnostics import cips, leftover_factor
+from panelnb.diagnostics.dependence import leftover_verdict
 from panelnb.diagnostics.leftover_factor import rotate
-from panelnb.diagnostics.prewhitening import Filter, RowRegressions
-from panelnb.fitting import iv_draws
+from panelnb.diagnostics.prewhitening import Filter, RowRegressions, row_coefficients
+from panelnb.diagnostics.robust_slopes import recursive_residuals
+from panelnb.estimators import defactoring, iterated_pc
+from panelnb.estimators import unbalanced as unbalanced_fits
+from panelnb.fitting import iv_draws, lag_equations
+from panelnb.fitting.shared_instruments import sharing_instruments
+from panelnb.simulation.factor_panels import autoregress, panel_from_grids
 
 DYNAMIC = "y ~ L(y) + x1 + x2"
 
@@ -95,6 +106,133 @@ def test_remembered_fills_change_no_digit(unbalanced, monkeypatch):
     assert all(a.params.equals(b.params) for a, b in zip(shared, afresh, strict=True))
 
 
+@pytest.mark.parametrize("estimator", [pn.iv2, pn.ivmg, pn.ife, pn.ipc])
+def test_secant_steps_end_where_plain_steps_do(estimator, monkeypatch):
+    panel = pn.designs.applied(900, 60, missing=True).panel
+    runs = spy_on(monkeypatch, holes, "minimise")
+    quick = estimator("y ~ x1 + x2", panel)
+    quick_rounds = sum(rounds for *_, rounds in runs)
+    runs.clear()
+    for module in (holes, unbalanced_fits):
+        monkeypatch.setattr(module, "MANY_HOLES", np.inf)
+    plain = estimator("y ~ x1 + x2", panel)
+    assert quick_rounds < sum(rounds for *_, rounds in runs)
+    assert quick.factor_counts == plain.factor_counts
+    assert ((quick.params - plain.params).abs() < 0.005 * plain.std_errors).all()
+    assert [note.code for note in quick.notes] == [note.code for note in plain.notes]
+
+
+def test_other_origins_from_the_fits_own_fills(monkeypatch):
+    panel = pn.designs.applied(300, 50, missing=True).panel
+    moves = []
+
+    def recorded(names, own, others, covariance):
+        moves.append((np.array(others) - own) / np.sqrt(covariance.diagonal()))
+        return [None] if len(others) == 1 else []
+
+    monkeypatch.setattr(iterated_pc, "origin_notes", recorded)
+    pn.ipc("y ~ x1 + x2", panel, max_factors=6)
+    monkeypatch.setattr(iterated_pc, "_filled_data", lambda fit: None)
+    pn.ipc("y ~ x1 + x2", panel, max_factors=6)
+    np.testing.assert_allclose(np.vstack(moves[:2]), np.vstack(moves[2:]), atol=0.1)
+
+
+def test_refits_of_dynamic_ife_in_one_round(monkeypatch):
+    panel = pn.designs.applied(500, 80, rho=0.6).panel
+    searches = spy_on(monkeypatch, lag_equations, "solve")
+    quick = pn.dynamic_ife(DYNAMIC, panel, factors=3)
+    assert not searches
+    monkeypatch.setattr(lag_equations, "MANY_UNITS", np.inf)
+    monkeypatch.setattr(lag_equations, "CLOSE", 1e-4)
+    thorough = pn.dynamic_ife(DYNAMIC, panel, factors=3)
+    assert len(searches) == 20
+    np.testing.assert_allclose(quick.std_errors, thorough.std_errors, rtol=0.005)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"effects": "none"}, {"standardize": True}, {"weights": "size"}, {"where": "time > 3"}],
+)
+def test_a_curves_fits_are_those_made_one_by_one(options, unbalanced, monkeypatch):
+    frame = unbalanced.frame
+    short = (frame.unit % 10 == 1) & (frame.time > 14)  # too short for some of the mean groups
+    panel = unbalanced.with_frame(frame[~short].assign(size=1 + frame.unit % 3))
+    made = spy_on(monkeypatch, defactoring, "defactor_sets")
+    grid = {"estimators": ["iv2", "ivmg"], "instrument_lags": [1, 2], "factors": [1, 3]}
+    curve = pn.specification_curve(DYNAMIC, panel, **grid, **options)
+    shared = len(made)
+    assert list(curve.fits) == list(range(1, 9))
+    for fit in curve.fits.values():
+        alone = getattr(pn, fit.method)(DYNAMIC, panel, **fit.given)
+        assert str(alone) == str(fit) and alone.params.equals(fit.params)
+        assert np.array_equal(alone.sample.data, fit.sample.data)
+    assert shared < len(made) - shared
+
+
+def test_fits_on_two_panels_share_no_instruments(unbalanced):
+    other = unbalanced.with_frame(unbalanced.frame.eval("x1 = x1 + 0.1 * x2**2"))
+    with sharing_instruments():
+        pn.iv2(DYNAMIC, unbalanced)
+        second = pn.iv2(DYNAMIC, other)
+    assert second.params.equals(pn.iv2(DYNAMIC, other).params)
+
+
+@pytest.mark.parametrize(("factors", "stops"), [("unequal", True), ("none", False)])
+def test_the_eigenvalue_test_stops_only_beyond_doubt(factors, stops, monkeypatch):
+    draw = pn.designs.applied(300, 40, factors=factors)
+    fit = pn.fe(draw.formula, draw.panel)
+    rotations = spy_on(monkeypatch, leftover_factor, "rotate")
+    quick = leftover_verdict(fit)
+    assert len(rotations) == (8 if stops else 60)
+    full = pn.cd_test(fit, kind="eigenvalue")
+    assert max(quick.pval, full.pval) < 1e-10 if stops else quick.pval == full.pval
+
+
+@pytest.mark.parametrize(("rho", "draws"), [(0.0, 15), (0.75, 99), (1.0, 999)])
+def test_cips_that_stops_early_has_the_same_p_value(rho, draws, monkeypatch):
+    rng = np.random.default_rng(0)
+    y = autoregress(rng.normal(size=(60, 80)) + rng.normal(size=80), rho)
+    panel = panel_from_grids(y=y)
+    simulations = spy_on(monkeypatch, cips, "null_ratios")
+    quick = cips.cips_test(y, "y", panel, cips.Settings(stop_early=True))
+    assert max(len(ratios) for ratios in simulations if ratios.shape[1] > 1) == draws
+    assert quick.pval == cips.cips_test(y, "y", panel, cips.Settings()).pval
+
+
+def test_recursive_residuals_on_series_that_all_units_share():
+    rng = np.random.default_rng(0)
+    data, mask = rng.normal(size=(2, 30, 9)), np.ones((30, 9), dtype=bool)
+    series = np.broadcast_to(rng.normal(size=(3, 1, 9)), (3, 30, 9))
+    for quick, plain in zip(
+        *(recursive_residuals(data, one, mask) for one in (series, series.copy())), strict=True
+    ):
+        np.testing.assert_allclose(quick, plain, atol=1e-12)
+    coefficients = [row_coefficients(data[0], one) for one in (series, series.copy())]
+    np.testing.assert_allclose(*coefficients)
+
+
+def test_a_fit_uses_one_pool_of_threads_and_restores_the_other(unbalanced, monkeypatch):
+    def busy_pools():
+        libraries = threadpool_info()
+        return sum(one["user_api"] == "blas" and one["num_threads"] > 1 for one in libraries)
+
+    during = []
+    minimise = holes.minimise
+
+    def watched(*arguments):
+        during[:] = during or [busy_pools()]
+        return minimise(*arguments)
+
+    monkeypatch.setattr(holes, "minimise", watched)
+    with threadpool_limits(2):
+        before = busy_pools()
+        pn.ife("y ~ x1 + x2", unbalanced)
+        with pytest.raises(pn.PanelError):
+            pn.ife("y ~ nothing", unbalanced)
+        assert busy_pools() == before
+    assert during == [min(before, 1)]
+
+
 def test_series_that_all_rows_share():
     rng = np.random.default_rng(0)
     series = rng.normal(size=(4, 5, 9))
@@ -128,11 +266,30 @@ def test_the_explorer_shows_the_coefficients_before_it_runs_the_slow_tests(panel
         shown.append({part: html.value for part, html in explorer._html.items()})
         return "done"
 
-    monkeypatch.setattr(fit_view, "verdict", verdict)
+    monkeypatch.setattr(explorer_widget, "verdict", verdict)
     explorer.controls["estimator"].value = "fe"
     assert shown[0]["table"] == fit_view.table_html(explorer.fit)
     assert "testing…" in shown[0]["diagnostics"]
     assert "testing…" not in explorer._html["diagnostics"].value
+
+
+def test_a_move_calls_off_the_slow_tests_of_a_large_panel(panel, monkeypatch):
+    monkeypatch.setattr(explorer_widget, "LARGE", 0)
+    monkeypatch.setattr(controls, "PAUSE", 0)
+    verdicts = spy_on(monkeypatch, explorer_widget, "verdict")
+
+    async def in_jupyter():
+        explorer = pn.explore(panel, DYNAMIC)
+        explorer.controls["estimator"].value = "fe"
+        assert not verdicts and explorer._html["diagnostics"].value.count("testing…") == 2
+        for _ in range(20):
+            await asyncio.sleep(0.001)
+        return explorer
+
+    with ThreadPoolExecutor(1) as thread:  # a thread that has no event loop yet
+        explorer = thread.submit(asyncio.run, in_jupyter()).result()
+    assert len(verdicts) == 2
+    assert explorer._html["diagnostics"].value == fit_view.diagnostics_html(pn.fe(DYNAMIC, panel))
 
 
 def test_rotation_in_a_balanced_panel():

@@ -1,4 +1,4 @@
-"""Time every fit on three panels, and beside the peers; write the performance page's data."""
+"""Time the fits, the report and the peers, and write the performance page's data."""
 
 import argparse
 import json
@@ -98,10 +98,23 @@ def timed(calls):
     return {name: best_time(call) for name, call in calls.items()}
 
 
-def size(N, T):
-    balanced, _ = fits_on(N, T)
-    unbalanced, _ = fits_on(N, T, missing=True)
-    return {"N": N, "T": T, "balanced": timed(balanced), "unbalanced": timed(unbalanced)}
+def report_time(N, T, missing):
+    """The default report on the dynamic model, from a CSV file."""
+    frame = pn.designs.applied(N, T, rho=0.6, missing=missing).panel.frame
+    with tempfile.TemporaryDirectory() as folder:
+        frame.to_csv(file := Path(folder, "panel.csv"), index=False)
+        model = {"unit": "unit", "time": "time", "formula": DYNAMIC}
+        return best_time(partial(pn.report, file, output=Path(folder, "report.html"), **model))
+
+
+def size(N, T, with_reports):
+    times = {"N": N, "T": T, "report": {}}
+    for shape, missing in [("balanced", False), ("unbalanced", True)]:
+        calls, _ = fits_on(N, T, missing)
+        times[shape] = timed(calls)
+        if with_reports:
+            times["report"][shape] = report_time(N, T, missing)
+    return times
 
 
 def peak_memory(call):
@@ -133,14 +146,18 @@ def details(N, T):
 def peers(N, T, wanted, limit):
     """Each peer's time, if its estimates agree with ours; otherwise why there is none."""
     frame = factor_panel(N, T, rho=0, beta=(1, 0.5, 0.3)).frame.drop(columns="z")
+    libraries = ["OMP", "OPENBLAS", "NUMBA", "RAYON"]
+    one_thread = os.environ | {f"{library}_NUM_THREADS": "1" for library in libraries}
     rows = []
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
         frame.to_csv(file := Path(folder, "panel.csv"), index=False)
         for fit, peer in [(name, peer) for name, own in wanted.items() for peer in own]:
             rows.append(row := {"N": N, "T": T, "fit": fit, "peer": peer})
             command = [sys.executable, HERE / "benchmark_peers.py", peer, fit, file]
             try:
-                done = subprocess.run(command, capture_output=True, text=True, timeout=limit)
+                done = subprocess.run(
+                    command, capture_output=True, text=True, timeout=limit, env=one_thread
+                )
             except subprocess.TimeoutExpired:
                 row["problem"] = f"did not finish in {limit} s"
                 continue
@@ -165,7 +182,7 @@ def hardware():
     names = (line.partition(": ")[2] for line in lines if line.startswith("model name"))
     software = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "pandas"))
     return (
-        f"{next(names, platform.machine())}, {os.cpu_count()} cores, one BLAS thread; "
+        f"{next(names, platform.machine())}, {os.cpu_count()} cores; "
         f"{platform.system()}, Python {platform.python_version()}, {software}"
     )
 
@@ -175,20 +192,14 @@ def main():
     parser.add_argument("-o", "--output", type=Path, default=HERE.parent / "guide/performance.json")
     parser.add_argument("--quick", action="store_true", help="tiny panels, to check that it runs")
     arguments = parser.parse_args()
-    os.environ.update(
-        dict.fromkeys(
-            ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS", "RAYON_NUM_THREADS"],
-            "1",
-        )
-    )
     sizes = {"small": (40, 25)} if arguments.quick else SIZES
     *_, largest = sizes.values()
     wanted = {"fe": ["linearmodels"]} if arguments.quick else PEERS
-    with threadpool_limits(1), warnings.catch_warnings(action="ignore", category=UserWarning):
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
         results = {
             "format": 2,
             "hardware": hardware(),
-            "sizes": {name: size(*shape) for name, shape in sizes.items()},
+            "sizes": {name: size(*shape, not arguments.quick) for name, shape in sizes.items()},
             "details": details(*largest),
             "peers": peers(*largest, wanted, 300),
         }

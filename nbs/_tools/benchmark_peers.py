@@ -17,8 +17,8 @@ TERMS = ["x1", "x2", "x3"]
 PLM = """
 suppressMessages(library(plm)); d <- read.csv(commandArgs(TRUE)[1]); best <- Inf; spent <- 0
 f <- y ~ x1 + x2 + x3; index <- c("unit", "time")
-for (i in 1:5) if (spent < 0.3) {
-  took <- sum(system.time({fit <- %s; v <- %s})[c("user.self", "sys.self")])
+for (i in 1:3) if (i < 3 || spent < 3) {
+  took <- system.time({fit <- %s; v <- %s})[["elapsed"]]
   best <- min(best, took); spent <- spent + took
 }
 cat(as.character(packageVersion("plm")), best, format(coef(fit)[c("x1", "x2", "x3")], digits = 15))
@@ -78,13 +78,13 @@ PEERS = {
 }
 
 
-def best_time(call, repeats=3, budget=0.3):
-    """The least of several timings in processor seconds; fewer once the budget is spent."""
+def best_time(call, budget=3):
+    """The least of three timings in seconds, or of two if those use up the budget."""
     times = []
-    while len(times) < repeats and sum(times) < budget:
-        started = time.process_time()
+    while len(times) < (3 if sum(times) < budget else 2):
+        started = time.perf_counter()
         call()
-        times.append(time.process_time() - started)
+        times.append(time.perf_counter() - started)
     return min(times)
 
 

@@ -20,7 +20,7 @@ from .kernels import IN_OWN_KERNEL
 from .prose import holding_outputs, show_outputs
 from ..base.workers import end_with
 
-# %% ../../nbs/apps/ahead.ipynb #c7636c7b
+# %% ../../nbs/apps/ahead.ipynb #bb496f8e
 Section = Callable[[], None]
 GROWTH = 3  # a copy may come to need this many times the kernel's present memory
 
@@ -34,11 +34,11 @@ def has_room(copies: int) -> bool:
     return psutil.virtual_memory().available > GROWTH * copies * psutil.Process().memory_info().rss
 
 
-def _work(section: Section, failures: dict[str, str], pipe: Connection) -> None:
+def _work(owner: int, section: Section, failures: dict[str, str], pipe: Connection) -> None:
     """Send the section's outputs with the failures that it adds, or nothing if it goes wrong."""
     with contextlib.suppress(Exception), contextlib.redirect_stderr(io.StringIO()):
-        end_with(os.getppid())
-        os.nice(10)  # the kernel's own work is one long chain, and should not wait
+        end_with(owner)
+        os.nice(2)  # the kernel's own work is usually the longest
         failures.clear()
         with holding_outputs() as outputs, warnings.catch_warnings(record=True) as warned:
             section()
@@ -62,7 +62,8 @@ class Ahead:
         # Python warns of copying a process that has threads. The copy uses none of them.
         quiet = warnings.catch_warnings(action="ignore", category=DeprecationWarning)
         with theirs, quiet, contextlib.suppress(OSError):
-            context.Process(target=_work, args=(section, self.failures, theirs)).start()
+            arguments = os.getpid(), section, self.failures, theirs
+            context.Process(target=_work, args=arguments).start()
 
     def show(self, name: str, section: Section) -> None:
         """Show the section, as its copy made it or else afresh."""

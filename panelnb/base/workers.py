@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 
 from .threads import one_pool
 
-# %% ../../nbs/base/workers.ipynb #aa26033b
+# %% ../../nbs/base/workers.ipynb #1aad2396
 Outcome = TypeVar("Outcome")
 
 
@@ -34,9 +34,9 @@ def end_with(owner: int) -> None:
     threading.Thread(target=_exit_after, args=[owner], daemon=True).start()
 
 
-@one_pool()
 def _run(job: Callable[[], Outcome]) -> Outcome:
-    return job()
+    with one_pool():
+        return job()
 
 
 def run_jobs(
