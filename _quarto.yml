@@ -175,6 +175,7 @@ website:
           - nbs/core/leave_out.ipynb
           - nbs/core/holes.ipynb
           - nbs/core/descent.ipynb
+          - nbs/core/quasi_newton.ipynb
           - nbs/core/filled_tables.ipynb
           - nbs/core/roots.ipynb
           - nbs/core/fixed_points.ipynb

@@ -5,30 +5,32 @@
 # %% auto #0
 __all__ = ['minimise']
 
-# %% ../../nbs/core/descent.ipynb #74f5322b
+# %% ../../nbs/core/descent.ipynb #99bea213
 from collections.abc import Callable
+from itertools import islice
 
 import numpy as np
 import scipy
 
 from ..base.arrays import Array
+from .quasi_newton import quasi_newton_steps
 
-# %% ../../nbs/core/descent.ipynb #12858414
+# %% ../../nbs/core/descent.ipynb #9d4d86aa
 def minimise(
     objective: Callable[[Array], tuple[float, Array]],
     start: Array,
     rounds: int,
     tolerance: float,
     stride: float = 1,
-    secant: bool = False,
+    large: bool = False,
 ) -> tuple[Array, float, bool, int]:
     """Where a sum of squares is least: the point, the value, whether it converged, the rounds.
 
-    With `secant`, each gradient step takes its length from the step before it.
+    A `large` problem takes secant steps, and then the L-BFGS that suits many unknowns.
     """
     value, gradient = objective(start)
     first, done, quick = value, 0, True
-    enough = 1 if secant else 0.5
+    enough = 1 if large else 0.5
 
     def flat(value: float, gradient: Array) -> bool:
         return bool(gradient @ gradient / 4 <= tolerance * value + 1e-24 * first)
@@ -38,16 +40,24 @@ def minimise(
         lower, slope = objective(trial)
         quick = bool(lower < value and slope @ slope < enough * (gradient @ gradient))
         done += 1
-        if quick and secant:
+        if quick and large:
             change = gradient - slope
             stride *= float(gradient @ change / (change @ change))
         if lower < value:
             start, value, gradient = trial, lower, slope
     if flat(value, gradient) or done == rounds:
         return start, value, flat(value, gradient), done
+    rounds -= done
+    memory = 20 if rounds > 100 else 8  # a long memory does not repay its cost in a short search
+    if large:
+        steps = islice(quasi_newton_steps(objective, start, value, gradient, memory), rounds)
+        while not flat(value, gradient) and (step := next(steps, None)):
+            start, value, gradient = step
+            done += 1
+        return start, value, flat(value, gradient), done
+
     unit = np.sqrt(first)
     latest = start / unit
-    rounds -= done
 
     def scaled(point: Array) -> tuple[float, Array]:
         nonlocal latest, value, gradient
@@ -60,7 +70,6 @@ def minimise(
         if flat(value, gradient):
             raise StopIteration
 
-    memory = 20 if rounds > 100 else 8  # a long memory does not repay its cost in a short search
     options = {"maxiter": rounds, "maxfun": 2 * rounds, "ftol": 0, "gtol": 0, "maxcor": memory}
     end = scipy.optimize.minimize(
         scaled, start / unit, jac=True, method="L-BFGS-B", callback=stop_when_flat, options=options

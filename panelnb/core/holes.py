@@ -202,7 +202,7 @@ class _Pattern:
             return factor_residuals(table, count, self.terms)
         return factor_residuals(sweep_scaled(table, self.terms, self.spread), count, "none")
 
-# %% ../../nbs/core/holes.ipynb #65598db9
+# %% ../../nbs/core/holes.ipynb #757702dd
 class _Filling(_Pattern):
     """The runs of EM on such cells."""
 
@@ -224,8 +224,8 @@ class _Filling(_Pattern):
         loose = (SPARE_ROUNDS if self.spare else 60, 1e-4 if self._scattered else 1e-5)
         limits = loose if rough or self.spare else (MAX_ROUNDS, TOLERANCE)
         stride = min(1 / self.share, 1.5)
-        secant = len(filled.holes) >= MANY_HOLES
-        return Fill(*minimise(objective, filled.fill, *limits, stride, secant))
+        large = len(filled.holes) >= MANY_HOLES
+        return Fill(*minimise(objective, filled.fill, *limits, stride, large))
 
     def _run(self, filled: FilledTable, key: Key, count: int, rough: bool) -> tuple[Fill, Key]:
         """EM, or the memory of it. `key` stands for the table, and so does the key returned."""

@@ -35,7 +35,7 @@ from panelnb.estimators.interactive_effects import (
     starting_values,
 )
 
-# %% ../../nbs/estimators/unbalanced.ipynb #2034e29d
+# %% ../../nbs/estimators/unbalanced.ipynb #7ba84f02
 def descend_with_holes(
     data: Array, cells: Cells, start: Array, count: int, max_steps: int, U: Array | None = None
 ) -> Minimum:
@@ -62,7 +62,7 @@ def descend_with_holes(
 
     rounds = max_steps * MAX_ROUNDS // 500
     point, ssr, converged, steps = minimise(
-        objective, np.zeros(k + len(holes)), rounds, TOLERANCE, secant=len(holes) >= MANY_HOLES
+        objective, np.zeros(k + len(holes)), rounds, TOLERANCE, large=len(holes) >= MANY_HOLES
     )
     return Minimum(start + point[:k] @ root, ssr, converged, steps, errors(point))
 
