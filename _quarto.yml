@@ -177,6 +177,7 @@ website:
           - nbs/core/descent.ipynb
           - nbs/core/quasi_newton.ipynb
           - nbs/core/filled_tables.ipynb
+          - nbs/core/hole_products.ipynb
           - nbs/core/roots.ipynb
           - nbs/core/fixed_points.ipynb
           - nbs/core/multipliers.ipynb

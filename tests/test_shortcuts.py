@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import panelnb as pn
 from panelnb.apps import controls, explorer_widget, fit_view
 from panelnb.base.memory import Memory, remembering
-from panelnb.core import filled_tables, holes
+from panelnb.core import filled_tables, hole_products, holes
 from panelnb.diagnostics import cips, leftover_factor
 from panelnb.diagnostics.dependence import leftover_verdict
 from panelnb.diagnostics.leftover_factor import rotate
@@ -120,6 +120,20 @@ def test_secant_steps_end_where_plain_steps_do(estimator, monkeypatch):
     assert quick.factor_counts == plain.factor_counts
     assert ((quick.params - plain.params).abs() < 0.005 * plain.std_errors).all()
     assert [note.code for note in quick.notes] == [note.code for note in plain.notes]
+
+
+@pytest.mark.parametrize("estimator", [pn.iv2, pn.ife])
+@pytest.mark.parametrize("late", [True, False])
+def test_cross_products_from_the_holes_alone(estimator, late, monkeypatch):
+    panel = pn.designs.applied(600, 80, missing=late).panel
+    panel = panel.with_frame(panel.frame.sample(frac=0.99, random_state=0))
+    taken = spy_on(monkeypatch, hole_products.HoleProducts, "gram")
+    quick = estimator("y ~ x1 + x2", panel)
+    assert taken
+    monkeypatch.setattr(hole_products, "LEAST_WORK", np.inf)
+    plain = estimator("y ~ x1 + x2", panel)
+    np.testing.assert_allclose(quick.params, plain.params, rtol=1e-9)
+    np.testing.assert_allclose(quick.cov, plain.cov, rtol=1e-7)
 
 
 def test_other_origins_from_the_fits_own_fills(monkeypatch):

@@ -5,13 +5,14 @@
 # %% auto #0
 __all__ = ['LEAST_LEFT', 'leading_eigenvectors', 'FilledTable']
 
-# %% ../../nbs/core/filled_tables.ipynb #1caa350e
+# %% ../../nbs/core/filled_tables.ipynb #22f1c334
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
 
 from ..base.arrays import Array, Mask
+from .hole_products import HoleProducts, dense_block, repays
 from .principal_components import as_factors
 
 # %% ../../nbs/core/filled_tables.ipynb #150c954a
@@ -26,7 +27,7 @@ def leading_eigenvectors(gram: Array, count: int) -> tuple[Array, Array]:
     values, vectors, *_ = lapack.dsyevr(gram, range="I", il=size - count + 1, iu=size)
     return values[:count], vectors
 
-# %% ../../nbs/core/filled_tables.ipynb #ae0accd9
+# %% ../../nbs/core/filled_tables.ipynb #bc715c7d
 class FilledTable:
     """A copy of a table (..., unit, period), whose values in the holes are to be varied."""
 
@@ -35,12 +36,21 @@ class FilledTable:
         N, T = mask.shape
         tables = self._table.reshape(-1, N, T)
         self._complete = mask.all(axis=1)
-        self._open = tables.compress(~self._complete, axis=1)  # the units that have holes
+        # The units that have holes are held apart, with those of any dense block first.
+        units = np.flatnonzero(~self._complete)
+        missing = ~mask[units]
+        order = np.arange(len(units))
+        self._block = None
+        if len(units) and repays(missing, *(block := dense_block(missing))):
+            in_block, periods = block
+            order = np.argsort(~in_block, kind="stable")
+            self._block = int(in_block.sum()), periods
+        self._open = tables.take(units[order], axis=1)
+        row, period = np.divmod(np.flatnonzero(missing), T)
         variables = np.arange(len(tables))[:, None]
-        in_open = np.flatnonzero(~mask[~self._complete])
-        self.holes = (N * T * variables + np.flatnonzero(~mask)).ravel()
-        self._open_holes = (self._open[0].size * variables + in_open).ravel()
-        self._places_of_means = (T * variables + in_open % T).ravel()
+        self.holes = ((N * variables + units[row]) * T + period).ravel()
+        self._open_holes = ((len(units) * variables + np.argsort(order)[row]) * T + period).ravel()
+        self._places_of_means = (T * variables + period).ravel()
         self.fill = self._table.take(self.holes)
         self._products: tuple[Array, Array, float] | None = None
         self._effects = ""
@@ -65,14 +75,23 @@ class FilledTable:
         series = tables.reshape(-1, T)
         return series.T @ series, tables.sum(axis=1)
 
+    @cached_property
+    def _from_holes(self) -> HoleProducts | None:
+        return self._block and HoleProducts(self._open, self._open_holes, *self._block)
+
+    def _of_open_units(self) -> Array:
+        """The other units' part of X'X. Their holes get the present values."""
+        gram = self._from_holes.gram(self.fill) if self._from_holes else None
+        self._open.ravel()[self._open_holes] = self.fill
+        series = self._open.reshape(-1, self._open.shape[-1])
+        return series.T @ series if gram is None else gram
+
     def _cross_products(self, effects: str) -> tuple[Array, Array, float]:
         """X'X less the effects, each variable's period means, and the trace of X'X."""
         if self._products is None or effects != self._effects:
-            N, T = self._table.shape[-2:]
-            self._open.ravel()[self._open_holes] = self.fill
-            series = self._open.reshape(-1, T)
+            N = self._table.shape[-2]
             fixed_gram, fixed_sums = self._of_complete_units
-            gram = series.T @ series + fixed_gram
+            gram = self._of_open_units() + fixed_gram
             total = float(gram.trace())
             means = np.zeros_like(fixed_sums)
             if effects in ("twoway", "time"):
