@@ -7,6 +7,7 @@ import platform
 import subprocess
 import sys
 import tempfile
+import time
 import tracemalloc
 import warnings
 from functools import partial
@@ -23,6 +24,7 @@ from panelnb.simulation.factor_panels import factor_panel
 
 HERE = Path(__file__).resolve().parent
 SIZES = {"small": (50, 30), "usual": (200, 50), "large": (2000, 100)}
+SHAPES = {"balanced": False, "unbalanced": True}
 STATIC, DYNAMIC = "y ~ x1 + x2", "y ~ L(y) + x1 + x2"
 
 
@@ -94,8 +96,15 @@ def fits_on(N, T, missing=False):
     return calls, frames[0]
 
 
-def timed(calls):
-    return {name: best_time(call) for name, call in calls.items()}
+def timed(calls, rounds=5):
+    """Each call's least time. The calls take turns, so that a slow spell cannot skew a ratio."""
+    times = {name: [] for name in calls}
+    for _ in range(rounds):
+        for name, call in calls.items():
+            started = time.perf_counter()
+            call()
+            times[name].append(time.perf_counter() - started)
+    return {name: min(taken) for name, taken in times.items()}
 
 
 def report_time(N, T, missing):
@@ -108,12 +117,15 @@ def report_time(N, T, missing):
 
 
 def size(N, T, with_reports):
+    calls = {}
+    for shape, missing in SHAPES.items():
+        fits, _ = fits_on(N, T, missing)
+        calls |= {(shape, name): call for name, call in fits.items()}
     times = {"N": N, "T": T, "report": {}}
-    for shape, missing in [("balanced", False), ("unbalanced", True)]:
-        calls, _ = fits_on(N, T, missing)
-        times[shape] = timed(calls)
-        if with_reports:
-            times["report"][shape] = report_time(N, T, missing)
+    for (shape, name), seconds in timed(calls).items():
+        times.setdefault(shape, {})[name] = seconds
+    if with_reports:
+        times["report"] = {shape: report_time(N, T, missing) for shape, missing in SHAPES.items()}
     return times
 
 

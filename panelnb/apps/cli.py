@@ -5,9 +5,11 @@
 # %% auto #0
 __all__ = ['FILE_HELP', 'build_parser', 'read_config', 'main']
 
-# %% ../../nbs/apps/cli.ipynb #19406573
+# %% ../../nbs/apps/cli.ipynb #7471a2f2
 import argparse
 import ast
+import atexit
+import gc
 import glob
 import os
 import sys
@@ -277,7 +279,7 @@ def _report(options: dict[str, Any]) -> tuple[str, int]:
 def _wrote(page: Path) -> str:
     return f"Wrote {page}, {page.with_suffix('.ipynb').name} and {page.stem}_tables"
 
-# %% ../../nbs/apps/cli.ipynb #dd38148c
+# %% ../../nbs/apps/cli.ipynb #126670ae
 def _run(command: str, options: dict[str, Any]) -> tuple[str, int]:
     """What to print, and the exit code."""
     if options.pop("template", False):
@@ -310,6 +312,7 @@ def _run(command: str, options: dict[str, Any]) -> tuple[str, int]:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit code."""
+    atexit.register(gc.freeze)  # or Python spends half a second collecting garbage as it exits
     try:
         flags = {
             key: value
