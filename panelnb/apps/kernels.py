@@ -5,7 +5,8 @@
 # %% auto #0
 __all__ = ['ARGUMENTS', 'ENVIRONMENT', 'IN_OWN_KERNEL', 'KernelDiedError', 'prepare', 'own_kernel']
 
-# %% ../../nbs/apps/kernels.ipynb #d51e27eb
+# %% ../../nbs/apps/kernels.ipynb #f6ee305b
+import asyncio
 import contextlib
 import gc
 import importlib
@@ -13,12 +14,13 @@ import logging
 import os
 import signal
 import subprocess
+import sys
 import tempfile
 import threading
 from collections.abc import Iterator
 from typing import IO, Any
 
-# %% ../../nbs/apps/kernels.ipynb #eed39276
+# %% ../../nbs/apps/kernels.ipynb #a3a0c895
 class KernelDiedError(RuntimeError):
     """The process that was running a report stopped before its end."""
 
@@ -71,6 +73,8 @@ class _Kernel:
                 stack.callback(client.stop_channels)
                 return client
 
+        if sys.platform == "win32":  # as papermill does, but before our first use of the loop
+            asyncio.set_event_loop_policy(asyncio.WindowsSelectorEventLoopPolicy())
         specs = KernelSpecManager(kernel_dirs=[])
         manager = OwnInterpreter(kernel_name="python3", kernel_spec_manager=specs)
         run_sync(manager.start_kernel)(
