@@ -20,7 +20,7 @@ import threading
 from collections.abc import Iterator
 from typing import IO, Any
 
-# %% ../../nbs/apps/kernels.ipynb #a3a0c895
+# %% ../../nbs/apps/kernels.ipynb #b5f0e8db
 class KernelDiedError(RuntimeError):
     """The process that was running a report stopped before its end."""
 
@@ -31,8 +31,6 @@ ARGUMENTS = [
     "--IPKernelApp.exec_lines=from panelnb.apps.kernels import prepare; prepare(); del prepare",
 ]
 ENVIRONMENT = {
-    # Colab's ipykernel loads a debugger, which would print a warning about frozen modules.
-    "PYDEVD_DISABLE_FILE_VALIDATION": "1",
     # Linux then reuses the memory of freed arrays, instead of clearing new pages for each.
     "MALLOC_MMAP_THRESHOLD_": str(2**25),
     "MALLOC_TRIM_THRESHOLD_": str(2**28),
@@ -105,6 +103,8 @@ def own_kernel() -> Iterator[Any]:
     def not_about_death(record: logging.LogRecord) -> bool:
         return "Kernel died" not in record.getMessage()
 
+    # Colab's ipykernel loads a debugger in both processes, which would warn of frozen modules.
+    os.environ.setdefault("PYDEVD_DISABLE_FILE_VALIDATION", "1")
     with contextlib.ExitStack() as stack:
         kernel = _Kernel(stack.enter_context(tempfile.TemporaryFile()))
         logger = logging.getLogger("papermill")
