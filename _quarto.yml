@@ -178,6 +178,7 @@ website:
           - nbs/core/quasi_newton.ipynb
           - nbs/core/filled_tables.ipynb
           - nbs/core/hole_products.ipynb
+          - nbs/core/spectra.ipynb
           - nbs/core/roots.ipynb
           - nbs/core/fixed_points.ipynb
           - nbs/core/multipliers.ipynb

@@ -122,6 +122,48 @@ def test_secant_steps_end_where_plain_steps_do(estimator, monkeypatch):
     assert [note.code for note in quick.notes] == [note.code for note in plain.notes]
 
 
+@pytest.mark.parametrize(
+    ("estimator", "options"),
+    [
+        (pn.iv2, {"factors_x": "generous", "factors_u": "generous"}),
+        (pn.ife, {"factors": "generous"}),
+        (pn.ipc, {"group_rule": "generous"}),
+    ],
+)
+def test_a_generous_count_that_ends_em_early(estimator, options, monkeypatch):
+    panel = pn.designs.applied(900, 60, factors="equal", missing=True).panel
+    runs = spy_on(monkeypatch, holes, "minimise")
+    quick = estimator("y ~ x1 + x2", panel, **options)
+    quick_runs = len(runs)
+    runs.clear()
+    monkeypatch.setattr(holes, "FIRST_STOP", 99)
+    plain = estimator("y ~ x1 + x2", panel, **options)
+    assert quick_runs < len(runs) and quick.factor_counts == plain.factor_counts
+    np.testing.assert_allclose(quick.params, plain.params, rtol=1e-9)
+
+
+def test_em_goes_on_if_more_factors_are_wanted_than_were_counted():
+    sample = pn.fe("y ~ x1", pn.designs.applied(900, 60, missing=True).panel).sample
+    cells = holes.Cells(sample.mask, "twoway", spare=True)
+    early, _ = cells.components(sample.data[0], 8, needed=lambda eigenvalues: 1)
+    whole, _ = cells.components(sample.data[0], 8)
+    for count in (2, 7):
+        np.testing.assert_allclose(early(count), whole(count), atol=1e-9)
+
+
+def test_no_fill_is_remembered_for_another_table(unbalanced):
+    sample = pn.fe("y ~ x1", unbalanced).sample
+    table = sample.data[0]
+    nudged = table.copy()
+    nudged[-1, -1] *= 1 + 1e-9
+    cells = holes.Cells(sample.mask, "twoway")
+    with remembering():
+        for other in (table, nudged, -table, table[None], np.stack([table, table])):
+            remembered = cells.rough_fill(other, 2)
+            with remembering(Memory(room=0)):
+                np.testing.assert_array_equal(remembered, cells.rough_fill(other, 2))
+
+
 @pytest.mark.parametrize("estimator", [pn.iv2, pn.ife])
 @pytest.mark.parametrize("late", [True, False])
 def test_cross_products_from_the_holes_alone(estimator, late, monkeypatch):
@@ -148,6 +190,21 @@ def test_other_origins_from_the_fits_own_fills(monkeypatch):
     pn.ipc("y ~ x1 + x2", panel, max_factors=6)
     monkeypatch.setattr(iterated_pc, "_filled_data", lambda fit: None)
     pn.ipc("y ~ x1 + x2", panel, max_factors=6)
+    np.testing.assert_allclose(np.vstack(moves[:2]), np.vstack(moves[2:]), atol=0.1)
+
+
+def test_other_origins_of_a_large_table_are_fitted_roughly(monkeypatch):
+    panel = pn.designs.applied(900, 60, missing=True).panel
+    moves = []
+
+    def recorded(names, own, others, covariance):
+        moves.append((np.array(others) - own) / np.sqrt(covariance.diagonal()))
+        return [None] if len(others) == 1 else []
+
+    monkeypatch.setattr(iterated_pc, "origin_notes", recorded)
+    pn.ipc("y ~ x1 + x2", panel)
+    monkeypatch.setattr(holes.Cells, "many_holes", False)
+    pn.ipc("y ~ x1 + x2", panel)
     np.testing.assert_allclose(np.vstack(moves[:2]), np.vstack(moves[2:]), atol=0.1)
 
 

@@ -9,8 +9,10 @@ import pytest
 import panelnb as pn
 from panelnb.core import holes
 from panelnb.core.holes import Cells
-from panelnb.estimators.iterated_pc import final_step
+from panelnb.estimators import iterated_pc
 from panelnb.estimators.unbalanced import FIRST_STRETCH, search_cells
+from panelnb.fitting.counting import without_further_fits
+from panelnb.fitting.grids import Grids
 from panelnb.simulation.experiments import experiment, scorecard
 from panelnb.simulation.factor_panels import factor_panel, panel_from_grids, with_holes
 
@@ -191,14 +193,25 @@ def test_ipc_has_converged_if_only_its_spare_factors_drift(cigarettes):
     assert fit.converged and "not-converged" not in [note.code for note in fit.notes]
 
 
-def test_ipc_goes_on_until_its_slopes_have_settled():
+@pytest.mark.filterwarnings("ignore:The search did not converge")
+@pytest.mark.parametrize(
+    ("moves", "converged"), [([0.05], True), ([1, 0.3, 0.05], True), ([1, 1, 1, 1], False)]
+)
+def test_ipc_goes_on_until_its_slopes_have_settled(moves, converged, monkeypatch):
+    # Ten factors in 17 periods with holes drift where rounding takes them, so the slopes that
+    # each longer descent would report are given here, in standard errors.
+    slopes = iter(np.cumsum([0, *moves]))
+    monkeypatch.setattr(iterated_pc, "_reported", lambda *_: (np.full(2, next(slopes)), np.ones(2)))
     panel = with_holes(pn.datasets.load("production"))
-    fit = pn.ipc("log(gsp) ~ log(pc) + log(emp)", panel, max_factors=10)
-    data, cells = fit.sample.data, Cells(fit.sample.mask)
-    gaps = []
-    for steps in (FIRST_STRETCH, 200):
-        end = search_cells(data, cells, 10, None, steps, thorough=False)[0][0]
-        final = final_step(data, end.beta, sum(fit.factor_groups), cells)
-        gaps.append(((final.beta - fit.params).abs() / fit.std_errors).max())
-    early, late = gaps
-    assert fit.converged and late < 0.25 < early
+    with without_further_fits():
+        fit = pn.ipc("log(gsp) ~ log(pc) + log(emp)", panel, max_factors=10)
+    assert next(slopes, None) is None and fit.converged == converged
+    assert ("not-converged" in [note.code for note in fit.notes]) != converged
+
+
+def test_the_slopes_by_which_ipc_judges_a_descent_are_those_that_it_reports():
+    panel = with_holes(pn.datasets.load("production"))
+    fit = pn.ipc("log(gsp) ~ log(pc) + log(emp)", panel, max_factors=4)
+    first = fit.intermediate_params["first"].to_numpy()
+    slopes, _ = iterated_pc._reported(Grids(fit.sample, "none"), 4, "paper", first)
+    np.testing.assert_allclose(slopes, fit.params, rtol=1e-6)

@@ -15,7 +15,7 @@ import scipy
 from ..base.arrays import Array
 from .quasi_newton import quasi_newton_steps
 
-# %% ../../nbs/core/descent.ipynb #9d4d86aa
+# %% ../../nbs/core/descent.ipynb #0104fee0
 def minimise(
     objective: Callable[[Array], tuple[float, Array]],
     start: Array,
@@ -36,7 +36,7 @@ def minimise(
         return bool(gradient @ gradient / 4 <= tolerance * value + 1e-24 * first)
 
     while quick and done < rounds and not flat(value, gradient):
-        trial = start - stride * gradient / 2
+        trial = start - stride / 2 * gradient
         lower, slope = objective(trial)
         quick = bool(lower < value and slope @ slope < enough * (gradient @ gradient))
         done += 1

@@ -27,7 +27,7 @@ def demean(data: Array, mask: Mask, axis: int | tuple[int, int]) -> Array:
         deviations *= mask
     return deviations
 
-# %% ../../nbs/core/effects.ipynb #0afa6917
+# %% ../../nbs/core/effects.ipynb #a74672c1
 DENSE_CATEGORIES = 3_000
 
 
@@ -71,10 +71,14 @@ def _two_way(data: Array, mask: Mask) -> Array:
     if mask.shape[0] < mask.shape[1]:
         return np.ascontiguousarray(_two_way(data.swapaxes(1, 2), mask.T).swapaxes(1, 2))
     residuals, (factor, kept) = demean(data, mask, -1), _factorise_two_way(mask)
+    observed = mask.astype(float)
+    periods = np.maximum(observed.sum(axis=1), 1)
     for table in residuals if len(kept) else ():
         a = np.zeros(mask.shape[1])
         a[kept] = linalg.cho_solve((factor, False), table.sum(axis=0)[kept])
-        table -= demean(a * mask, mask, -1)
+        table -= a
+        table += (observed @ a / periods)[:, None]
+        table *= observed
     return residuals
 
 

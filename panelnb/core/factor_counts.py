@@ -4,9 +4,10 @@
 
 # %% auto #0
 __all__ = ['with_mock', 'residual_variances', 'eigenvalue_ratios', 'growth_ratios', 'information_criteria', 'edge_scores',
-           'generous_count', 'apply_rule', 'eigenvalue_ratio', 'factor_room', 'FactorRule']
+           'generous_count', 'apply_rule', 'enough_factors', 'eigenvalue_ratio', 'factor_room', 'FactorRule']
 
-# %% ../../nbs/core/factor_counts.ipynb #45b4fede
+# %% ../../nbs/core/factor_counts.ipynb #3bd7294b
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -65,7 +66,7 @@ def generous_count(mu: Array, most: int) -> int:
     by_edge = int(np.argmax(edge_scores(mu, reach))) if reach > 0 else 0
     return min(1 + max(by_ratio, by_edge), most)
 
-# %% ../../nbs/core/factor_counts.ipynb #28baa361
+# %% ../../nbs/core/factor_counts.ipynb #3f32815e
 def apply_rule(
     name: str,
     eigenvalues: Array,
@@ -94,11 +95,16 @@ def apply_rule(
     return int(np.argmax(scores)) if allow_zero else 1 + int(np.argmax(scores[1:]))
 
 
+def enough_factors(most: int) -> Callable[[Array], int]:
+    """The generous count as a function of the eigenvalues, which tells EM where it may stop."""
+    return lambda eigenvalues: apply_rule("generous", eigenvalues, most, (len(eigenvalues),) * 2)
+
+
 def eigenvalue_ratio(eigenvalues: Array, max_factors: int, allow_zero: bool = False) -> int:
     """The count, up to `max_factors`, after which the eigenvalues fall by the largest ratio."""
     return apply_rule("er", eigenvalues, max_factors, (len(eigenvalues),) * 2, allow_zero)
 
-# %% ../../nbs/core/factor_counts.ipynb #550f2a70
+# %% ../../nbs/core/factor_counts.ipynb #89ea1bd3
 def factor_room(
     shape: tuple[int, ...],
     effects: str,
@@ -169,9 +175,17 @@ class FactorRule:
             self.factors, eigenvalues, self.max_factors, size, self.allow_zero, cells.share
         )
 
+    def components(
+        self, data: Array, cells: Cells = NO_HOLES, standardize: bool = False
+    ) -> tuple[Callable[[int], Array], Array]:
+        """`Cells.components`, for the counts that this rule can give."""
+        searching = self.generous and self.chosen is None
+        needed = enough_factors(self.most) if searching else None
+        return cells.components(data, self.most, standardize, needed)
+
     def extract(self, data: Array, cells: Cells = NO_HOLES) -> tuple[Array, Array]:
         """The factors of data (..., period), and its eigenvalues."""
-        factors, eigenvalues = cells.components(data, self.most)
+        factors, eigenvalues = self.components(data, cells)
         return factors(self.count(eigenvalues, data.shape, cells)), eigenvalues
 
     def holding(self, count: int) -> "FactorRule":

@@ -13,7 +13,7 @@ import numpy as np
 from ..base.arrays import Array, Mask
 from .identification import invert_by_unit
 
-# %% ../../nbs/core/unit_projections.ipynb #32121a22
+# %% ../../nbs/core/unit_projections.ipynb #5e221f30
 PIECE = 100  # units, whose products stay in the processor's cache
 
 

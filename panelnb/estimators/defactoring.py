@@ -24,7 +24,7 @@ from panelnb.fitting.instrumenting import (
 )
 from ..fitting.shared_instruments import checked_data, shared_arrays
 
-# %% ../../nbs/estimators/defactoring.ipynb #e55358fc
+# %% ../../nbs/estimators/defactoring.ipynb #bff709b2
 def defactor(
     blocks: Sequence[Array],
     sources: Sequence[Array],
@@ -34,7 +34,7 @@ def defactor(
 ) -> Defactored:
     """Project each block (variable, unit, period) off the factors of its source."""
     leading, eigenvalues = zip(
-        *(cells.components(source, rule.most, standardize) for source in sources), strict=True
+        *(rule.components(source, cells, standardize) for source in sources), strict=True
     )
     counts = [
         rule.count(mu, source.shape, cells) for mu, source in zip(eigenvalues, sources, strict=True)

@@ -6,7 +6,7 @@
 __all__ = ['CORRECTIONS', 'feedback_bias', 'variance_biases', 'analytic_shift', 'interactive_covariance', 'InteractiveFit',
            'fit_interactive', 'error_eigenvalues', 'count_upwards', 'count_error_factors', 'estimate_ife', 'ife']
 
-# %% ../../nbs/estimators/ife.ipynb #5975d703
+# %% ../../nbs/estimators/ife.ipynb #d94340d2
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -19,7 +19,7 @@ from ..base.arrays import Array, Codes
 from ..base.errors import PanelError
 from ..base.wording import Note
 from ..core.covariance import cell_scores, sandwich, unit_scores
-from ..core.factor_counts import FactorRule
+from ..core.factor_counts import FactorRule, enough_factors
 from ..core.moments import cross
 from ..core.principal_components import as_factors
 from ..data.panel import Panel
@@ -129,7 +129,7 @@ def interactive_covariance(kind: str, fit: Decomposition, beta: Array, nobs: int
     description = "for independent errors of equal variance, estimated as SSR / observations"
     return Covariance(bread * fit.ssr / nobs, description)
 
-# %% ../../nbs/estimators/ife.ipynb #88835619
+# %% ../../nbs/estimators/ife.ipynb #5d68d31f
 @dataclass(frozen=True)
 class InteractiveFit:
     """The minima that a search with `count` factors found, the lowest first."""
@@ -191,7 +191,8 @@ def _by_formula(kind: str, correction: str | None, fit: Estimate[InteractiveFit]
 def error_eigenvalues(grids: Grids, beta: Array, most: int) -> Array:
     """The eigenvalues of the errors at given slopes, for a count of up to `most` factors."""
     errors = grids.data[0] - np.tensordot(beta, grids.data[1:], 1)
-    _, eigenvalues = grids.cells.components(errors, most)
+    needed = enough_factors(most) if grids.spare else None
+    _, eigenvalues = grids.cells.components(errors, most, needed=needed)
     return eigenvalues
 
 

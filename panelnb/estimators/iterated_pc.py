@@ -6,7 +6,7 @@
 __all__ = ['select_groups', 'IPCFit', 'final_step', 'groups_at', 'ipc_covariance', 'trend_gaps', 'IPCSteps', 'estimate_ipc',
            'ipc']
 
-# %% ../../nbs/estimators/iterated_pc.ipynb #881a03db
+# %% ../../nbs/estimators/iterated_pc.ipynb #f1109817
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -21,7 +21,7 @@ from ..base.errors import PanelError
 from ..base.wording import Note, counted, listed
 from ..core.covariance import unit_scores
 from ..core.effects import sums_of_squares
-from ..core.factor_counts import FactorRule, apply_rule
+from ..core.factor_counts import FactorRule, apply_rule, enough_factors
 from ..core.holes import NO_HOLES, Cells
 from ..core.moments import cross
 from ..core.principal_components import as_factors, leading_svd
@@ -97,7 +97,7 @@ def select_groups(
         if rule == "reset":
             tau = 1 / np.log(max(mock, N))
 
-# %% ../../nbs/estimators/iterated_pc.ipynb #b5cb0df1
+# %% ../../nbs/estimators/iterated_pc.ipynb #1ea265f6
 @dataclass(frozen=True)
 class IPCFit:
     """The fit at the first estimate, the estimate given its factors, and the final one."""
@@ -121,12 +121,13 @@ def groups_at(
     """Step 2 at a first estimate: the groups, the rounds, and the eigenvalues."""
     U = data[0] - np.tensordot(beta_0, data[1:], 1)
     N, T = U.shape
-    # Singular values keep the small eigenvalues accurate beside a huge trend.
-    eigenvalues = (
-        leading_svd(U, max_factors)[1] ** 2 / N
-        if cells.full
-        else T * cells.components(U, max_factors)[1]
-    )
+    if cells.full:  # singular values keep the small eigenvalues accurate beside a huge trend
+        _, singular_values, _ = leading_svd(U, max_factors)
+        eigenvalues = singular_values**2 / N
+    else:
+        needed = enough_factors(max_factors) if cells.spare else None
+        _, per_cell = cells.components(U, max_factors, needed=needed)
+        eigenvalues = T * per_cell
     if rule in ALL_RULES:
         count = apply_rule(rule, eigenvalues, max_factors, (N, T), share=cells.share)
         return (count,) if count else (), None, eigenvalues
@@ -153,7 +154,7 @@ def trend_gaps(eigenvalues: Array, groups: Sequence[int], T: int) -> pd.Series:
     names = [f"group {g} over group {g + 1}" for g in range(1, len(groups))]
     return pd.Series(-np.diff(np.log(sizes)) / np.log(T), names, name="trend gap")
 
-# %% ../../nbs/estimators/iterated_pc.ipynb #4ac775ac
+# %% ../../nbs/estimators/iterated_pc.ipynb #67f373f8
 @dataclass(frozen=True)
 class IPCSteps:
     """The first estimate, the groups with their rounds and eigenvalues, and the final step."""
@@ -229,12 +230,14 @@ def _origin_notes(
     sample = steps.first.grids.sample
     upwards = steps.first.count < max_factors
     filled = None if upwards else _filled_data(steps.first)
+    # These fits serve only for a comparison, so EM may stop early where it is costly.
+    rough = not upwards and steps.first.grids.cells.many_holes
 
     def refit(shift: Array, effects: str) -> Array:
         shifts = np.append(0, shift)[:, None, None]
         data = shifts * sample.mask
         data += sample.data
-        grids = Grids(replace(sample, data=data), effects, name="other origins")
+        grids = Grids(replace(sample, data=data), effects, name="other origins", spare=rough)
         search = Search(
             steps.first.best.beta, max_steps, None if filled is None else filled + shifts
         )

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['LEAST_LEFT', 'MANY_UNITS', 'RefitsOfIV2', 'quick_refits']
 
-# %% ../../nbs/fitting/iv_draws.ipynb #f74a0d6e
+# %% ../../nbs/fitting/iv_draws.ipynb #c2dde1a0
 import contextlib
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,13 +15,13 @@ import numpy as np
 
 from ..base.arrays import Array, Codes
 from ..base.errors import PanelError
-from ..core.filled_tables import leading_eigenvectors
 from ..core.moments import cross, moment_solver, unit_grams
+from ..core.spectra import Spectrum
 from .grids import Grids
 from .inference import Estimate, Method
 from .instrumenting import IVProblem
 
-# %% ../../nbs/fitting/iv_draws.ipynb #9587d070
+# %% ../../nbs/fitting/iv_draws.ipynb #1233cbfe
 LEAST_LEFT = 1e-6  # of a sum of squares, if a difference is to be trusted
 
 
@@ -49,7 +49,7 @@ def _check_left(left: Array, whole: Array) -> None:
 
 
 def _leading(gram: Array, count: int) -> Array:
-    values, vectors = leading_eigenvectors(gram, count)
+    values, vectors = Spectrum(gram).leading(count)
     if not gram.trace() - values.sum() > LEAST_LEFT * gram.trace():
         raise FloatingPointError
     return vectors
