@@ -253,4 +253,5 @@ website:
           - nbs/apps/kernels.ipynb
           - nbs/apps/ahead.ipynb
           - nbs/apps/templates.ipynb
+          - nbs/apps/pages.ipynb
           - nbs/apps/term_table.ipynb

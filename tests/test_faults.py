@@ -106,6 +106,26 @@ def test_a_killed_run_leaves_no_workers(long_run):
     wait_until(lambda: not any(map(is_alive, descendants)), 60)
 
 
+def test_a_refused_report_leaves_no_kernel():
+    before = set(psutil.Process().children())
+    with pytest.raises(pn.PanelError, match="wage"):
+        pn.report(formula="sales ~ wage")
+    assert set(psutil.Process().children()) <= before and os.listdir() == []
+
+
+@pytest.mark.slow
+def test_jsonschema_checks_addresses_after_a_report_has_loaded_it():
+    pytest.importorskip("rfc3987_syntax")
+    program = """
+import sys, panelnb
+panelnb.report(estimators=["fe"], sensitivity=False)
+assert "rfc3987_syntax" not in sys.modules
+from jsonschema import FormatChecker
+assert FormatChecker().conforms("urn:panel:1", "iri") and not FormatChecker().conforms(" ", "iri")
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
+
+
 @pytest.mark.slow
 @on_linux
 @pytest.mark.parametrize("victim", ["command", "kernel", "copy", "Ctrl-C"])
@@ -115,7 +135,7 @@ def test_a_report_that_works_ahead_leaves_no_copies(victim):
     pn.designs.applied(300, 60, rho=0.6, missing=True).panel.frame.to_csv("panel.csv", index=False)
     flags = [*MODEL[:-1], "y ~ L(y) + x1 + x2"]
     run = psutil.Popen([*COMMAND, "report", "panel.csv", *flags], stderr=subprocess.PIPE, text=True)
-    wait_until(lambda: len(run.children(recursive=True)) == 4)
+    wait_until(lambda: len(run.children(recursive=True)) == 3)
     (kernel,) = run.children()
     copies = kernel.children()
     if victim == "Ctrl-C":

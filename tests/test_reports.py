@@ -50,7 +50,7 @@ def test_the_default_report(cigarettes, tmp_path, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="Only Linux works out sections ahead.")
-@pytest.mark.parametrize("periods", [30, 5])  # with five, some of the tests cannot be run
+@pytest.mark.parametrize("periods", [30, 5])  # with five, some fits and tests cannot be run
 def test_one_core_gives_the_same_page(periods):
     panel = pn.designs.applied(40, periods, rho=0.9, missing=True).panel
     panel.frame.to_csv("panel.csv", index=False)
@@ -65,6 +65,7 @@ def test_one_core_gives_the_same_page(periods):
         os.sched_setaffinity(0, cores)
     assert re.sub(r"cell-id=\w+", "", page()) == with_all_cores
     assert ("unit roots?" if periods == 30 else "What could not be computed") in page()
+    assert ("could not be fitted" in page()) == (periods == 5)
 
 
 @pytest.mark.slow

@@ -9,17 +9,16 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import panelnb as pn
 from panelnb.apps import controls, explorer_widget, fit_view
-from panelnb.base.memory import Memory, remembering
+from panelnb.base.memory import Memory, remembering, sharing
 from panelnb.core import filled_tables, hole_products, holes
 from panelnb.diagnostics import cips, leftover_factor
 from panelnb.diagnostics.dependence import leftover_verdict
-from panelnb.diagnostics.leftover_factor import rotate
+from panelnb.diagnostics.leftover_factor import rotations
 from panelnb.diagnostics.prewhitening import Filter, RowRegressions, row_coefficients
 from panelnb.diagnostics.robust_slopes import recursive_residuals
 from panelnb.estimators import defactoring, iterated_pc
 from panelnb.estimators import unbalanced as unbalanced_fits
 from panelnb.fitting import iv_draws, lag_equations
-from panelnb.fitting.shared_instruments import sharing_instruments
 from panelnb.simulation.factor_panels import autoregress, panel_from_grids
 
 DYNAMIC = "y ~ L(y) + x1 + x2"
@@ -242,7 +241,7 @@ def test_a_curves_fits_are_those_made_one_by_one(options, unbalanced, monkeypatc
 
 def test_fits_on_two_panels_share_no_instruments(unbalanced):
     other = unbalanced.with_frame(unbalanced.frame.eval("x1 = x1 + 0.1 * x2**2"))
-    with sharing_instruments():
+    with sharing():
         pn.iv2(DYNAMIC, unbalanced)
         second = pn.iv2(DYNAMIC, other)
     assert second.params.equals(pn.iv2(DYNAMIC, other).params)
@@ -252,9 +251,9 @@ def test_fits_on_two_panels_share_no_instruments(unbalanced):
 def test_the_eigenvalue_test_stops_only_beyond_doubt(factors, stops, monkeypatch):
     draw = pn.designs.applied(300, 40, factors=factors)
     fit = pn.fe(draw.formula, draw.panel)
-    rotations = spy_on(monkeypatch, leftover_factor, "rotate")
+    tables = spy_on(monkeypatch, leftover_factor, "leading_eigenvalues")
     quick = leftover_verdict(fit)
-    assert len(rotations) == (8 if stops else 60)
+    assert len(tables) == 1 + (8 if stops else 60)
     full = pn.cd_test(fit, kind="eigenvalue")
     assert max(quick.pval, full.pval) < 1e-10 if stops else quick.pval == full.pval
 
@@ -363,8 +362,14 @@ def test_a_move_calls_off_the_slow_tests_of_a_large_panel(panel, monkeypatch):
     assert explorer._html["diagnostics"].value == fit_view.diagnostics_html(pn.fe(DYNAMIC, panel))
 
 
-def test_rotation_in_a_balanced_panel():
-    table = np.arange(15.0).reshape(3, 5)
-    rotated = rotate(table, np.ones((3, 5), dtype=bool), np.array([0.0, 0.45, 0.99]))
-    expected = [np.roll(row, -shift) for row, shift in zip(table, [0, 2, 4], strict=True)]
-    np.testing.assert_array_equal(rotated, expected)
+@pytest.mark.parametrize("missing", [[], [1, 5, 9]])
+def test_rotations(missing):
+    table = np.arange(1.0, 16).reshape(3, 5)
+    table.ravel()[missing] = 0
+    mask = table > 0
+    cuts = np.array([[0.0, 0.45, 0.99], [0.7, 0.1, 0.3]])
+    for shares, rotated in zip(cuts, rotations(table, mask, cuts), strict=True):
+        assert not rotated[~mask].any()
+        for unit, seen in enumerate(mask):
+            expected = np.roll(table[unit, seen], -int(shares[unit] * seen.sum()))
+            np.testing.assert_array_equal(rotated[unit, seen], expected)

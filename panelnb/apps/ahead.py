@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Section', 'GROWTH', 'has_room', 'Ahead']
 
-# %% ../../nbs/apps/ahead.ipynb #cd6572b4
+# %% ../../nbs/apps/ahead.ipynb #5891fd1c
 import contextlib
 import io
 import multiprocessing
@@ -15,12 +15,13 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from multiprocessing.connection import Connection
+from multiprocessing.process import BaseProcess
 
 from .kernels import IN_OWN_KERNEL
 from .prose import holding_outputs, show_outputs
 from ..base.workers import end_with
 
-# %% ../../nbs/apps/ahead.ipynb #bb496f8e
+# %% ../../nbs/apps/ahead.ipynb #4d852f4a
 Section = Callable[[], None]
 GROWTH = 3  # a copy may come to need this many times the kernel's present memory
 
@@ -38,7 +39,7 @@ def _work(owner: int, section: Section, failures: dict[str, str], pipe: Connecti
     """Send the section's outputs with the failures that it adds, or nothing if it goes wrong."""
     with contextlib.suppress(Exception), contextlib.redirect_stderr(io.StringIO()):
         end_with(owner)
-        os.nice(2)  # the kernel's own work is usually the longest
+        os.nice(5)  # the kernel's own work is the longest
         failures.clear()
         with holding_outputs() as outputs, warnings.catch_warnings(record=True) as warned:
             section()
@@ -53,9 +54,13 @@ class Ahead:
 
     failures: dict[str, str]
     _pipes: dict[str, Connection] = field(default_factory=dict)
+    _copies: dict[str, BaseProcess] = field(default_factory=dict)
 
     def start(self, name: str, section: Section) -> None:
-        """Work out the section in a copy of this process."""
+        """Work out the section in a copy of this process, in place of any begun under its name."""
+        if name in self._copies:
+            self._copies.pop(name).kill()
+            self._pipes.pop(name).close()
         ours, theirs = multiprocessing.Pipe(duplex=False)
         self._pipes[name] = ours
         context = multiprocessing.get_context("fork")
@@ -63,11 +68,14 @@ class Ahead:
         quiet = warnings.catch_warnings(action="ignore", category=DeprecationWarning)
         with theirs, quiet, contextlib.suppress(OSError):
             arguments = os.getpid(), section, self.failures, theirs
-            context.Process(target=_work, args=arguments).start()
+            copy = context.Process(target=_work, args=arguments)
+            copy.start()
+            self._copies[name] = copy
 
     def show(self, name: str, section: Section) -> None:
         """Show the section, as its copy made it or else afresh."""
         made = None
+        self._copies.pop(name, None)
         if name in self._pipes:
             with self._pipes.pop(name) as pipe, contextlib.suppress(EOFError, OSError):
                 made = pipe.recv()

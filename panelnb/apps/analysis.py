@@ -6,13 +6,15 @@
 __all__ = ['CIGARETTE_DEMAND', 'READING', 'FITTING', 'Value', 'load_data', 'split_where', 'select_rows', 'Analysis',
            'reading_options', 'check_options', 'plan']
 
-# %% ../../nbs/apps/analysis.ipynb #9e5be432
+# %% ../../nbs/apps/analysis.ipynb #f2776ae6
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
+
+from threadpoolctl import threadpool_limits
 
 from ..base.checks import check_choice, check_count, check_factors, check_flag
 from ..base.errors import PanelError
@@ -183,7 +185,7 @@ class Analysis:
         """The fits that succeed, under the labels that they show."""
         return {fit.estimator: fit for fit in self.fit_variants().values()}
 
-# %% ../../nbs/apps/analysis.ipynb #b084cb56
+# %% ../../nbs/apps/analysis.ipynb #43a3c19a
 def reading_options(p: Mapping[str, Any]) -> dict[str, Any]:
     """The parameters that go to `read_panel`. A notebook of an earlier release has only some."""
     return {name: p[name] for name in READING if name in p}
@@ -227,7 +229,8 @@ def plan(p: Mapping[str, Any]) -> Analysis:
     read_variables("instruments", p["instruments"] or [], panel)
     weights = p.get("spatial_weights")
     formula = CIGARETTE_DEMAND if p["formula"] is None else p["formula"]
-    baseline = fe(formula, linked(panel, weights), effects=p["effects"], **design)
+    with threadpool_limits(1):  # further threads would compete with a process that is loading
+        baseline = fe(formula, linked(panel, weights), effects=p["effects"], **design)
     dynamic = any(baseline.sample.predetermined)
     suitable = ["iv2", "ivmg"] if weights else suited(dynamic, bool(baseline.sample.mask.all()))
     names = p["estimators"] or suitable

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MARK', 'with_outcome', 'Batch', 'report_batch']
 
-# %% ../../nbs/apps/batch.ipynb #df990a3b
+# %% ../../nbs/apps/batch.ipynb #5a03876f
 import html
 import itertools
 import re
@@ -24,11 +24,11 @@ from panelnb.apps.analysis import (
     split_where,
 )
 from .kernels import KernelDiedError
+from .pages import page_of
 from .report import report
 from panelnb.apps.templates import (
     check_parameters,
     default_parameters,
-    page_of,
     read_record,
     unreserved,
     write_files,

@@ -14,7 +14,7 @@ from importlib.machinery import ModuleSpec, PathFinder
 from types import ModuleType
 from typing import Any
 
-# %% ../../nbs/apps/released.ipynb #d147d060
+# %% ../../nbs/apps/released.ipynb #972fbd3c
 MOVED = [
     ("data.errors", "base.errors", "PanelError UnknownOptionError refused"),
     ("data.errors", "base.wording", "counted listed suggestion"),
@@ -67,6 +67,7 @@ MOVED = [
     ("estimators.interactive_inference", "fitting.interactive", "JACKKNIFE_NOISE"),
     ("estimators.iterated_pc", "fitting.interactive", "FAR"),
     ("results.result", "results.storage", "FORMAT_VERSION"),
+    ("apps.templates", "apps.pages", "PAGE page_of render"),
     ("apps.explorer_widget", "apps.retired", "NAMES CORRECTIONS"),
     ("diagnostics.subjects", "apps.retired", "fit_effects"),
 ]

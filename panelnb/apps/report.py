@@ -5,17 +5,18 @@
 # %% auto #0
 __all__ = ['report']
 
-# %% ../../nbs/apps/report.ipynb #d1bac27f
+# %% ../../nbs/apps/report.ipynb #1ca197d0
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from .analysis import plan
+from .analysis import check_options, plan
+from .kernels import starting_kernel
 from .templates import check_output, run_template
 from ..base.checks import as_list
 from ..data.calendar import Step
 from ..data.reading.request import Missing, Names
 
-# %% ../../nbs/apps/report.ipynb #b7eb17b4
+# %% ../../nbs/apps/report.ipynb #67a78498
 def report(
     file: str | Path | None = None,
     *,
@@ -171,7 +172,9 @@ def report(
     """
     parameters = {name: as_list(given) for name, given in locals().items() if name != "output"}
     check_output(output)
-    analysis = plan(parameters)
-    parameters["file"] = None if file is None else analysis.source.resolve()
-    parameters["spatial_weights"] = analysis.spatial_weights
-    return run_template("own_data", parameters, output, analysis.title)
+    check_options(parameters)
+    with starting_kernel():
+        analysis = plan(parameters)
+        parameters["file"] = None if file is None else analysis.source.resolve()
+        parameters["spatial_weights"] = analysis.spatial_weights
+        return run_template("own_data", parameters, output, analysis.title)

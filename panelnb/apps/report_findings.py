@@ -6,7 +6,7 @@
 __all__ = ['MOST_TERMS_DRAWN', 'Show', 'allows_for_factors', 'ReportFits', 'may_be_ahead', 'fit_report', 'agreement', 'findings',
            'cautions', 'show_title', 'show_findings', 'show_failures', 'show_settings']
 
-# %% ../../nbs/apps/report_findings.ipynb #eadb5322
+# %% ../../nbs/apps/report_findings.ipynb #bfc30484
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, wraps
@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from .ahead import Ahead, has_room
 from .analysis import Analysis, plan
@@ -35,7 +36,7 @@ from ..results.dynamics import level_lags
 from ..results.result import Result
 from ..results.tables import coefficient_table
 
-# %% ../../nbs/apps/report_findings.ipynb #730725b9
+# %% ../../nbs/apps/report_findings.ipynb #a29f4982
 MOST_TERMS_DRAWN = 12
 
 
@@ -104,27 +105,30 @@ def may_be_ahead(show: Show) -> Show:
     return shown
 
 
-def _work_ahead(report: ReportFits, sections: Sequence[Show]) -> Ahead | None:
-    if not sections or not has_room(len(sections)):
+def _work_ahead(analysis: Analysis, sections: int) -> Ahead | None:
+    if not sections or not has_room(sections):
         return None
-    from threadpoolctl import threadpool_limits
-
     threadpool_limits(1)  # the processes would otherwise compete with each other's threads
-    ahead = Ahead(report.analysis.failures)
-    for show in sections:
-        ahead.start(show.__name__, partial(show, report))
-    return ahead
+    return Ahead(analysis.failures)
 
 
-def fit_report(parameters: Mapping[str, Any], ahead: Sequence[Show] = ()) -> ReportFits:
+def fit_report(
+    parameters: Mapping[str, Any], ahead: Sequence[Show] = (), first: Show | None = None
+) -> ReportFits:
     """Read the data and fit every estimator that the parameters ask for.
 
-    Each section in `ahead` is then begun in a process of its own, if there is room.
+    Each section in `ahead` is then begun in a process of its own, if there is room. `first` is a
+    section that only asks which fits failed. It is begun before the fits, and again if any fails.
     """
     analysis = plan(parameters)
+    begun = _work_ahead(analysis, len(ahead) + bool(first))
+    if begun and first:
+        begun.start(first.__name__, partial(first, ReportFits(parameters, analysis, {}, {})))
     fits = analysis.fit_variants()
     report = ReportFits(parameters, analysis, fits, dict(analysis.failures))
-    begun = _work_ahead(report, ahead)
+    if begun:
+        for show in [*ahead, first] if first and report.not_fitted else ahead:
+            begun.start(show.__name__, partial(show, report))
     given = {"effects": parameters["effects"], **given_design(analysis.options)}
     if parameters["instruments"]:
         given |= {name: parameters[name] for name in ("instruments", "instrument_lags")}

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from .prose import bullets, say, show_table
-from .report_findings import ReportFits, may_be_ahead
+from .report_findings import ReportFits
 from ..base.wording import listed
 from ..diagnostics.cips import SIGNIFICANCE, UnitRootTest
 from ..diagnostics.cointegration import cointegration_test
@@ -63,7 +63,7 @@ def unit_root_table(tested: list[SeriesTests]) -> Table:
     ]
     return Table(["", "Trend", "Lags", "CIPS", "p-value", "p-value of the changes"], [rows])
 
-# %% ../../nbs/apps/report_persistence.ipynb #e0595fee
+# %% ../../nbs/apps/report_persistence.ipynb #5981551e
 IN_CHANGES = "Compare the estimates with those of the model in differences, written with D(...)."
 
 
@@ -129,7 +129,6 @@ def meaning_of_unit_roots(report: ReportFits, tested: list[SeriesTests]) -> list
     ]
 
 
-@may_be_ahead
 def show_unit_roots(report: ReportFits) -> None:
     """Show the tests and their meaning, if some series is persistent."""
     tested = unit_root_tests(report)

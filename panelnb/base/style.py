@@ -18,18 +18,35 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# %% ../../nbs/base/style.ipynb #af4ab797
+# %% ../../nbs/base/style.ipynb #1fc43b66
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
 GREY = "#777777"
 
 
 def png(figure: "Figure", dpi: int = 100) -> bytes:
     """The figure as a PNG image."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.colors import to_rgba
+    from PIL import Image
+
+    own_canvas, own_dpi = figure.canvas, figure.dpi
+    try:
+        # `savefig` would draw it twice, the first time only to lay it out.
+        canvas = FigureCanvasAgg(figure)
+        figure.set_dpi(dpi)
+        with warnings.catch_warnings():
+            # A character that the font lacks is drawn as a box, which says the same as the warning.
+            warnings.filterwarnings("ignore", r"Glyph \d+ .*missing from|Matplotlib currently does")
+            pixels, size = canvas.print_to_buffer()  # type: ignore[no-untyped-call]
+    finally:
+        figure.set_canvas(own_canvas)
+        figure.set_dpi(own_dpi)
+    image = Image.frombuffer("RGBA", size, pixels)
     buffer = io.BytesIO()
-    with warnings.catch_warnings():
-        # A character that the font lacks is drawn as a box, which says the same as the warning.
-        warnings.filterwarnings("ignore", r"Glyph \d+ .*missing from|Matplotlib currently does not")
-        figure.savefig(buffer, format="png", dpi=dpi, metadata={"Software": None})
+    opaque = to_rgba(figure.get_facecolor())[3] == 1
+    (image.convert("RGB") if opaque else image).save(
+        buffer, "png", dpi=(dpi, dpi), compress_level=4
+    )
     return buffer.getvalue()
 
 
@@ -64,7 +81,7 @@ def set_title(ax: "Axes", text: object) -> None:
     """Give a panel a title that may be the user's text."""
     ax.set_title(plain(text), fontsize=10.5)
 
-# %% ../../nbs/base/style.ipynb #efb00813
+# %% ../../nbs/base/style.ipynb #14e3932d
 def time_axis(periods: pd.Index) -> pd.Index:
     """Periods as values that matplotlib can place."""
     return periods.to_timestamp() if isinstance(periods, pd.PeriodIndex) else periods
@@ -77,7 +94,8 @@ def label_time_axis(ax: "Axes", periods: pd.Index, ticks: int = 3) -> None:
         ax.ticklabel_format(axis="x", useOffset=False, style="plain")
     else:
         chosen = periods[:: math.ceil(len(periods) / ticks)]
-        ax.set_xticks(time_axis(chosen), chosen.astype(str))
+        local = chosen.tz_localize(None) if isinstance(chosen, pd.DatetimeIndex) else chosen
+        ax.set_xticks(time_axis(chosen), local.astype(str))
     ax.set_xlabel(plain(periods.name), fontsize=10)
 
 

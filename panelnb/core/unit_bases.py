@@ -5,17 +5,18 @@
 # %% auto #0
 __all__ = ['inverse_roots', 'UnitBases', 'OwnBases', 'CommonBases']
 
-# %% ../../nbs/core/unit_bases.ipynb #f3fbef4c
+# %% ../../nbs/core/unit_bases.ipynb #42e7b75d
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import blas
 
 from ..base.arrays import Array, Mask
 from .moments import unit_grams
 from .principal_components import subtract_product
 from .unit_projections import PIECE
 
-# %% ../../nbs/core/unit_bases.ipynb #dffda457
+# %% ../../nbs/core/unit_bases.ipynb #2985764c
 def inverse_roots(grams: Array) -> Array:
     """The inverses of the Cholesky factors of a stack of Gram matrices, given a tiny floor."""
     sizes = np.einsum("ijj->j", grams) / len(grams)
@@ -40,8 +41,13 @@ class UnitBases:
 
     def traces(self, matrix: Array) -> Array:
         """The trace of each unit's projection times a matrix (period, period)."""
-        pieces = np.split(self.bases, range(PIECE, len(self.bases), PIECE))
-        traces = [np.vecdot(np.tensordot(piece, matrix, 1), piece).sum(axis=1) for piece in pieces]
+        # Folded into a triangle, the matrix has the same quadratic forms at half the cost.
+        triangle = np.asfortranarray(np.triu(matrix) + np.tril(matrix, -1).T)
+        traces = []
+        for piece in np.split(self.bases, range(PIECE, len(self.bases), PIECE)):
+            series = piece.reshape(-1, len(matrix))
+            forms = np.vecdot(blas.dtrmm(1, triangle, series.T).T, series)
+            traces.append(forms.reshape(piece.shape[:2]).sum(axis=1))
         return np.concatenate(traces)
 
 

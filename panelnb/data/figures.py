@@ -28,17 +28,23 @@ from .calendar import Calendar
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# %% ../../nbs/data/figures.ipynb #52decb79
+# %% ../../nbs/data/figures.ipynb #506894e8
 MOST_LINES = 150
 
 
 def plot_series(grids: Mapping[str, Array], periods: pd.Index) -> "Figure":
     """For each variable, a line for each unit (an even selection if many) and the mean of all."""
+    from matplotlib.collections import LineCollection
+
     figure, axes = new_figure(len(grids), height=2.7)
     for ax, (name, grid) in zip(axes, grids.items(), strict=True):
         some = grid[:: math.ceil(len(grid) / MOST_LINES)]
-        ax.plot(time_axis(periods), some.T, color=GREY, alpha=0.3, linewidth=0.6)
-        ax.plot(time_axis(periods), pd.DataFrame(grid).mean(), color=COLOURS[0], linewidth=2)
+        (mean,) = ax.plot(
+            time_axis(periods), pd.DataFrame(grid).mean(), color=COLOURS[0], linewidth=2, zorder=3
+        )
+        points = np.stack(np.broadcast_arrays(mean.get_xdata(orig=False), some), axis=-1)
+        ax.add_collection(LineCollection(list(points), colors=GREY, alpha=0.3, linewidths=0.6))
+        ax.autoscale_view()
         label_time_axis(ax, periods)
         set_title(ax, name)
     return figure

@@ -6,8 +6,9 @@
 __all__ = ['EFFECTS', 'CONSTANT', 'MAX_VALUES', 'Model', 'Sample', 'calendar_fault', 'build_sample', 'drop_thin',
            'require_rectangle']
 
-# %% ../../nbs/data/sample.ipynb #cb88423f
-from collections.abc import Sequence
+# %% ../../nbs/data/sample.ipynb #1f0d71b3
+import weakref
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -17,6 +18,7 @@ import pandas as pd
 from ..base.arrays import Array, Codes, Mask, as_index
 from ..base.checks import check_choice
 from ..base.errors import PanelError
+from ..base.memory import latest
 from ..base.wording import counted, listed
 from panelnb.data.design import (
     NO_DESIGN,
@@ -46,7 +48,7 @@ MAX_VALUES = 250_000_000
 def _plain_lag(link: Link | None) -> int:
     return link.lag if link and link.kind == "lag" and link.scale == 1 else 0
 
-# %% ../../nbs/data/sample.ipynb #5c72ed22
+# %% ../../nbs/data/sample.ipynb #ca3ee04d
 class Model:
     """A formula read against a panel, with its additive effects and its design.
 
@@ -88,7 +90,7 @@ class Model:
         self._has_level = self.constant or self.has_effects or factors  # a factor can be constant
         self.outcome = self.parsed.outcome
         self._grids: dict[Expression, Array] = {}
-        self._links: dict[Variable, Link | None] = {}
+        self._links: dict[Variable, Link | None] = latest("links", self.key, dict)
         self._predetermined: dict[Variable, bool] = {}
         self.regressors = self.expand()
         self.check_size(1 + len(self.regressors))
@@ -97,6 +99,11 @@ class Model:
                 f"The outcome {self.outcome.name} is also a regressor. "
                 f"For its lag, write {self.outcome.lagged(1).name}."
             )
+
+    @property
+    def key(self) -> Hashable:
+        """What is equal for two models with one panel, formula and design."""
+        return weakref.ref(self.panel), self.formula, self.effects, self.design
 
     def expansions(self, within: Mask | None = None) -> list[Expansion]:
         """Each term's columns, with dummies for the categories that occur `within` the sample."""

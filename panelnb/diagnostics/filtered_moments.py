@@ -11,14 +11,16 @@ import numpy as np
 from ..base.arrays import Array, Codes, Mask
 from ..core.unit_projections import PIECE
 
-# %% ../../nbs/diagnostics/filtered_moments.ipynb #edc8b7cd
+# %% ../../nbs/diagnostics/filtered_moments.ipynb #c6ad48be
 def _adjacent_sums(tables: Array, adjacent: Mask) -> Array:
     """The three sums (sum, unit, table, table), from tables (unit, table, period)."""
-    later = tables[..., 1:] * adjacent[:, None]
-    earlier = tables[..., :-1] * adjacent[:, None]
-    mixed = later @ earlier.swapaxes(1, 2)
-    squares = [side @ side.swapaxes(1, 2) for side in (later, earlier)]
-    return np.array([squares[0], mixed + mixed.swapaxes(1, 2), squares[1]])
+    count = tables.shape[1]
+    both = np.concatenate([tables[..., 1:], tables[..., :-1]], axis=1)
+    both *= adjacent[:, None]
+    products = both @ both.swapaxes(1, 2)
+    mixed = products[:, :count, count:]
+    later, earlier = products[:, :count, :count], products[:, count:, count:]
+    return np.array([later, mixed + mixed.swapaxes(1, 2), earlier])
 
 
 class FilteredMoments:

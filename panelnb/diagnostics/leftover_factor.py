@@ -4,11 +4,13 @@
 
 # %% auto #0
 __all__ = ['WEIGHTS', 'SKEWNESS', 'FIRST_DRAWS', 'BEYOND_DOUBT', 'MOST_GROUPS', 'LEAST_ROOM', 'leading_eigenvalues',
-           'normal_score', 'data_ranks', 'rotate', 'eigenvalue_statistic', 'usable_units', 'residuals_of_fit',
+           'normal_score', 'data_ranks', 'rotations', 'eigenvalue_statistic', 'usable_units', 'residuals_of_fit',
            'residuals_of_variable']
 
-# %% ../../nbs/diagnostics/leftover_factor.ipynb #23dd48f6
+# %% ../../nbs/diagnostics/leftover_factor.ipynb #c362fbd4
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -54,26 +56,31 @@ def normal_score(observed: float, draws: Array) -> float:
     x = (observed - draws.mean()) / draws.std(ddof=1)
     return float(6 / SKEWNESS * (np.cbrt(1 + SKEWNESS * x / 2) - 1) + SKEWNESS / 6)
 
-# %% ../../nbs/diagnostics/leftover_factor.ipynb #53d01103
+# %% ../../nbs/diagnostics/leftover_factor.ipynb #181a1186
 def data_ranks(table: Array) -> Codes:
     """A rank for each row that depends on its values, and not on its place."""
     feature = table**2 @ np.sqrt(1 + np.arange(table.shape[1]))
     return np.argsort(np.argsort(feature))
 
 
-def rotate(table: Array, mask: Mask, cuts: Array) -> Array:
-    """Each unit's observed values, rotated by the share `cuts` of their number."""
-    if mask.all():  # a rotated row is then a window of the row written twice
-        N, T = table.shape
-        windows = sliding_window_view(np.hstack([table, table]), T, axis=1)
-        return windows[np.arange(N), (cuts * T).astype(np.int64)]
+def rotations(table: Array, mask: Mask, cuts: Array) -> Iterator[Array]:
+    """For each row of `cuts`, every unit's observed values rotated by that share of them."""
+    N, T = table.shape
     counts = mask.sum(axis=1)
-    starts = np.repeat(np.cumsum(counts) - counts, counts)
-    shifts = np.repeat((cuts * counts).astype(np.int64), counts)
-    places = (np.arange(len(starts)) - starts + shifts) % np.repeat(counts, counts)
-    rotated = np.zeros_like(table)
-    rotated[mask] = table[mask][starts + places]
-    return rotated
+    # With a unit's values written twice in a row, a rotation is a window of that row.
+    twice = np.zeros((N, 2 * T))
+    places = np.arange(2 * T)
+    first = places < counts[:, None]
+    twice[first] = twice[~first & (places < 2 * counts[:, None])] = table[mask]
+    windows = sliding_window_view(twice, T, axis=1)
+    balanced = mask.all()
+    for shares in cuts:
+        rotated = windows[np.arange(N), (shares * counts).astype(np.int64)]
+        if not balanced:
+            values = rotated[first[:, :T]]
+            rotated = np.zeros_like(table)
+            rotated[mask] = values
+        yield rotated
 
 
 FIRST_DRAWS = 8
@@ -104,18 +111,23 @@ def eigenvalue_statistic(
     white = own.residuals(white / by_period)
     variances = residuals.variances(own, across)
 
+    of_units = variances.sum(axis=1, keepdims=True)
+    of_periods = variances.sum(axis=0)[:, None]
+
     def eigenvalue(table: Array) -> float:
         table = own.residuals(across.residuals(table.T).T)
-        table /= scale_factors(table, variances)
-        return leading_eigenvalues(table / scale_factors(table.T, variances.T).T)
+        table *= 1 / scale_factors(table, of_units)
+        table *= 1 / scale_factors(table.T, of_periods).T
+        return leading_eigenvalues(table)
 
     # A rotated table has yet to lose the variance that the regressions across units take.
     whole = white / scale_factors(white, mask - own.leverage)
     cuts = np.random.default_rng(seed).random((draws, len(mask)))[:, data_ranks(whole)]
     observed = eigenvalue(white)
     rotated = np.empty(0)
-    for batch in np.split(cuts, [FIRST_DRAWS]):
-        rotated = np.append(rotated, [eigenvalue(rotate(whole, mask, one)) for one in batch])
+    tables = rotations(whole, mask, cuts)
+    for batch in (FIRST_DRAWS, draws):
+        rotated = np.append(rotated, [eigenvalue(table) for table in islice(tables, batch)])
         varied = np.ptp(rotated) > 1e-8 * rotated.mean()
         if stop_early and varied and normal_score(observed, rotated) > BEYOND_DOUBT:
             break

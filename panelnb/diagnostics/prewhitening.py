@@ -18,7 +18,7 @@ from ..core.identification import invert_by_unit
 from ..core.principal_components import subtract_product
 from .filtered_moments import FilteredMoments
 
-# %% ../../nbs/diagnostics/prewhitening.ipynb #f4c4e606
+# %% ../../nbs/diagnostics/prewhitening.ipynb #6142050a
 def _less_projection(data: Array, shared: Array, own: Array) -> Array:
     """Tables less their fit on series that all rows share, and on each row's own."""
     left = np.array(data, dtype=float)  # in the data's layout, which may be transposed
@@ -30,7 +30,10 @@ def _less_projection(data: Array, shared: Array, own: Array) -> Array:
             subtract_product(table.T, shared.T, shared @ table.T)
         if len(own):
             coordinates = np.vecdot(own, np.ascontiguousarray(table))
-            table -= np.einsum("ji,jit->it", coordinates, own)
+            if len(own) < 3:
+                table -= np.einsum("ji,jit->it", coordinates, own)
+            else:  # the same sum, which is then quicker as a matrix product for each row
+                table -= (coordinates.T[:, None] @ own.swapaxes(0, 1))[:, 0]
     return left
 
 

@@ -6,7 +6,7 @@
 __all__ = ['AXES', 'ALL_AXES', 'Values', 'MODELLING', 'KEYWORDS', 'describe_specification', 'SpecificationCurve',
            'specification_curve']
 
-# %% ../../nbs/diagnostics/specification_curve.ipynb #ff2d5a8d
+# %% ../../nbs/diagnostics/specification_curve.ipynb #ea957b34
 import itertools
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
@@ -18,7 +18,7 @@ import pandas as pd
 
 from ..base.checks import as_list, check_choice, check_count, check_factors, check_level
 from ..base.errors import PanelError, UnknownOptionError
-from ..base.memory import remembering
+from ..base.memory import remembering, sharing
 from ..base.style import COLOURS, GREY, new_figure, plain
 from ..base.wording import counted, listed
 from ..data.network import linked
@@ -33,14 +33,13 @@ from panelnb.estimators.registry import (
     read_estimators,
     suited,
 )
-from ..fitting.shared_instruments import sharing_instruments
 from ..results.result import Result
 from ..results.tables import Table, format_number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# %% ../../nbs/diagnostics/specification_curve.ipynb #c63bd950
+# %% ../../nbs/diagnostics/specification_curve.ipynb #1b69004d
 AXES = {"instrument_lags": "Instrument lags", "average_lags": "Average lags", "factors": "Factors"}
 ALL_AXES = AXES | {"lags": "Lags"}  # the last is in a table only if a long-run estimator is
 
@@ -107,11 +106,10 @@ class SpecificationCurve(Table):
             top.scatter(rank[past], [end] * past.sum(), color=list(colour[past]), **style)
         top.axhline(0, color=GREY, linewidth=0.8)
         top.set(ylabel=plain(f"Coefficient on {term}"), xticks=[])
-        for line, chosen in enumerate(choices.values()):
-            bottom.axhline(line, color="#E6E6E6", linewidth=0.8, zorder=0)
-            bottom.scatter(
-                rank[chosen], [line] * chosen.sum(), c=list(colour[chosen]), s=14, marker="s"
-            )
+        lines, chosen = np.nonzero(list(choices.values()))
+        bottom.scatter(rank.iloc[chosen], lines, c=list(colour.iloc[chosen]), s=14, marker="s")
+        bottom.grid(axis="y", color="#E6E6E6", linewidth=0.8)
+        bottom.set_axisbelow(True)
         bottom.set_yticks(range(len(choices)), map(plain, choices), fontsize=8.5)
         bottom.tick_params(length=0)
         bottom.set(
@@ -152,7 +150,7 @@ def _summarise(
     header = ["", "Lowest", "Median", "Highest", "Positive", "Negative"]
     return SpecificationCurve(header, [rows], notes + more, table=table, fits=fits)
 
-# %% ../../nbs/diagnostics/specification_curve.ipynb #82763909
+# %% ../../nbs/diagnostics/specification_curve.ipynb #1bcbfa10
 Values = int | str | Iterable[int | str] | None
 MODELLING = (
     "effects",
@@ -217,7 +215,7 @@ def _fit_all(formula: str, panel: Panel, jobs: list[_Job]) -> list[Result | str]
     order = sorted(range(len(jobs)), key=lambda place: points.index(points[place]))
     outcomes: dict[int, Result | str] = {}
     data = np.empty(0)
-    with remembering(), sharing_instruments():
+    with remembering(), sharing():
         for place in tqdm(order, "Specifications", delay=1, leave=False):
             _, estimator, _, keywords = jobs[place]
             try:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['settled_sample', 'dropped_notes', 'check_no_free_path']
 
-# %% ../../nbs/fitting/implied_terms.ipynb #8d85b91a
+# %% ../../nbs/fitting/implied_terms.ipynb #1cf48199
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -13,6 +13,7 @@ import numpy as np
 
 from ..base.arrays import Array, Mask
 from ..base.errors import PanelError
+from ..base.memory import latest
 from ..base.wording import Note, listed
 from ..core.effects import totals_of_squares
 from ..core.moments import COLLINEAR, cross
@@ -21,7 +22,7 @@ from ..data.formulas import Variable
 from ..data.sample import Model, Sample, build_sample
 from ..results.additive_terms import AdditiveTerms
 
-# %% ../../nbs/fitting/implied_terms.ipynb #e4c602b3
+# %% ../../nbs/fitting/implied_terms.ipynb #5d946db0
 def _redundant(columns: Array) -> Mask:
     """The columns (variable, unit, period) that later ones explain exactly."""
     gram = cross(columns, columns)
@@ -70,7 +71,8 @@ def settled_sample(model: Model, further: Sequence[Variable] = ()) -> Sample:
     They are taken out of the model too, so that they become neither instruments nor averages.
     """
     if all(len(term) == 1 for term in model.parsed.terms):
-        return build_sample(model, further)
+        key = model.key, model.constant, model.by_cell, model.regressors, list(further)
+        return latest("sample", key, lambda: build_sample(model, further))
     model.dropped = []
     model.regressors = model.expand()
     sample = build_sample(model, further)

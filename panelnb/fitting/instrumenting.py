@@ -8,7 +8,6 @@ __all__ = ['LIST_THEM', 'Defactored', 'IVArrays', 'IVProblem', 'read_problem', '
 
 # %% ../../nbs/fitting/instrumenting.ipynb #8a97d409
 import math
-import weakref
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -107,7 +106,7 @@ class IVProblem:
         rules = [rule.holding(count) for rule, count in zip(self.rules, counts, strict=True)]
         return replace(self, rules=rules)
 
-# %% ../../nbs/fitting/instrumenting.ipynb #5ade7afb
+# %% ../../nbs/fitting/instrumenting.ipynb #8510fe73
 def _check_order(problem: IVProblem) -> None:
     names = problem.sample.names
     instruments = problem.instruments
@@ -164,7 +163,7 @@ def read_problem(
         rules.append(fitted_rule(own, sample, model.effects, min(map(len, one.sources))))
     spare = any(own.generous for own in rules)
     expressions = tuple(variable.expression for variable in variables)
-    origin = weakref.ref(model.panel), model.formula, model.effects, sample.design, expressions
+    origin = model.key, expressions
     problem = IVProblem(
         sample, model.effects, sets, rules, standardize, rows, spare, rescale, origin
     )

@@ -179,7 +179,7 @@ class LagEquations:
             scores[j] += projection.removed(paths[j][self.distances])
         return scores
 
-# %% ../../nbs/fitting/lag_equations.ipynb #e5477385
+# %% ../../nbs/fitting/lag_equations.ipynb #879f6126
 ROUNDS = 60
 CLOSE = 0.01  # standard errors
 QUICK = 0.05  # the share of the way to the root by which a quick round may miss it
@@ -234,9 +234,9 @@ def solve(equations: LagEquations, start: Array, thorough: bool = True) -> LagSo
     """The root that is reached from `start`. Unless `thorough`, only to a rough tolerance."""
     k = len(start)
     fills = np.zeros(len(equations.holes))
-    for _ in range(6 if len(fills) else 1):
-        first_parts = equations.parts(start, fills)
-        fills = equations.fills(start, first_parts)
+    for _ in range(6 if len(fills) else 0):
+        fills = equations.fills(start, equations.parts(start, fills))
+    first_parts = equations.parts(start, fills)
     first = equations.projected(start, first_parts)
     if not (spread := _spread(first)):
         return LagSolution(equations, start, fills, True)
@@ -247,7 +247,7 @@ def solve(equations: LagEquations, start: Array, thorough: bool = True) -> LagSo
     def step(point: Array) -> Array:
         theta, values = np.split(point * units, [k])
         parts, projection = first_parts, first
-        if point is not origin or len(values):
+        if point is not origin:
             parts = equations.parts(theta, values)
             projection = equations.projected(theta, parts)
         theta = theta + _gauss_newton(equations, theta, projection)

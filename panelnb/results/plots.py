@@ -57,18 +57,21 @@ def plot_comparison(tables: Mapping[str, pd.DataFrame], level: float) -> "Figure
     figure.supxlabel(f"Estimate and {100 * level:g}% interval", fontsize=10)
     return figure
 
-# %% ../../nbs/results/plots.ipynb #85c11f8b
+# %% ../../nbs/results/plots.ipynb #9ec7f0af
 def plot_units(
     estimates: pd.DataFrame, half_widths: pd.DataFrame, means: pd.Series, level: float
 ) -> "Figure":
     """Each unit's estimate and interval, in rising order, around the mean group."""
+    from matplotlib.collections import LineCollection
+
     figure, axes = new_figure(estimates.shape[1], height=3.0)
     for ax, term in zip(axes, estimates, strict=True):
         values = estimates[term].dropna().sort_values()
         half, rank = half_widths[term][values.index], np.arange(1, len(values) + 1)
-        ax.vlines(rank, values - half, values + half, color=COLOURS[0], alpha=0.3, linewidth=1)
+        ends = np.column_stack([rank, values - half, rank, values + half]).reshape(-1, 2, 2)
+        ax.add_collection(LineCollection(list(ends), colors=COLOURS[0], alpha=0.3, linewidths=1))
         dots = ax.scatter(rank, values, s=8, color=COLOURS[0], zorder=3)
-        mean = ax.axhline(means[term], color=COLOURS[1])
+        mean = ax.axhline(means[term], color=COLOURS[1], zorder=4)
         ax.axhline(0, color=GREY, linewidth=0.8)
         margin = 0.25 * np.ptp(values) or 1
         ax.set_ylim(values.min() - margin, values.max() + margin)
@@ -79,12 +82,15 @@ def plot_units(
     figure.legend([dots, mean], labels, loc="outside upper center", ncols=2, frameon=False)
     return figure
 
-# %% ../../nbs/results/plots.ipynb #ab2d2a45
+# %% ../../nbs/results/plots.ipynb #c38692c1
 def plot_factors(factors: pd.DataFrame) -> "Figure":
     """The estimated factors over time."""
     figure, (ax,) = new_figure(height=2.8)
     ax.axhline(0, color=GREY, linewidth=0.8)
     draw_series(ax, factors)
+    if legend := ax.get_legend():  # factors fill the whole panel, so it would hide some
+        legend.set_loc("upper left")
+        legend.set_bbox_to_anchor((1, 1))
     ax.set_ylabel("Scaled to mean square 1", fontsize=10)
     return figure
 
