@@ -2707,6 +2707,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                    'panelnb/fitting/few_clusters.py'),
                                               'panelnb.fitting.few_clusters.few_clusters_notes': ( 'fitting/few_clusters.html#few_clusters_notes',
                                                                                                    'panelnb/fitting/few_clusters.py'),
+                                              'panelnb.fitting.few_clusters.only_a_few': ( 'fitting/few_clusters.html#only_a_few',
+                                                                                           'panelnb/fitting/few_clusters.py'),
                                               'panelnb.fitting.few_clusters.perfect_fit_notes': ( 'fitting/few_clusters.html#perfect_fit_notes',
                                                                                                   'panelnb/fitting/few_clusters.py'),
                                               'panelnb.fitting.few_clusters.placebo_covariance': ( 'fitting/few_clusters.html#placebo_covariance',

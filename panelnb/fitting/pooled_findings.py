@@ -6,7 +6,7 @@
 __all__ = ['DEPENDENT', 'FEWEST_PERIODS', 'MANY_PERIODS', 'check_own_errors', 'search_findings', 'concentration_findings',
            'hausman_findings', 'pooling_findings']
 
-# %% ../../nbs/fitting/pooled_findings.ipynb #6c2b2e1d
+# %% ../../nbs/fitting/pooled_findings.ipynb #a72c1157
 from dataclasses import replace
 
 import numpy as np
@@ -22,7 +22,7 @@ from ..core.pooled_likelihood import Likelihood, Maxima
 from ..data.sample import Sample
 from .averaging import CCEProblem
 from .error_correction import Relation
-from .few_clusters import FEW_CLUSTERS, effective_clusters
+from .few_clusters import FEW_CLUSTERS, effective_clusters, only_a_few
 from .findings import Findings
 from ..results.hypotheses import chi_squared_test
 from ..results.tables import format_number
@@ -73,7 +73,7 @@ def search_findings(sample: Sample, maxima: Maxima, scales: Array) -> Findings:
     }
     return Findings(diagnostics={"Log likelihood": line}, notes=notes, fields=fields)
 
-# %% ../../nbs/fitting/pooled_findings.ipynb #de4df95e
+# %% ../../nbs/fitting/pooled_findings.ipynb #7cb8fd04
 def concentration_findings(sample: Sample, likelihood: Likelihood, maxima: Maxima) -> Findings:
     """A warning that names the long-run coefficients on which only a few units have a say."""
     (information,) = likelihood.derivatives(maxima.points[:1]).information
@@ -81,14 +81,13 @@ def concentration_findings(sample: Sample, likelihood: Likelihood, maxima: Maxim
     inverse = np.linalg.pinv(information.sum(axis=0), hermitian=True)
     variances = np.einsum("ja,iab,jb->ji", inverse, information, inverse)
     counts = effective_clusters(variances / variances.sum(axis=1, keepdims=True))
-    few = np.flatnonzero(counts < min(FEW_CLUSTERS, len(sample.units) / 4))
-    if not len(few):
+    few = counts < min(FEW_CLUSTERS, len(sample.units) / 4)
+    if not few.any():
         return Findings()
-    terms = (f"{sample.names[j]} ({counts[j]:.1f})" for j in few)
-    heaviest = sample.units[variances[few[0]].argmax()]
+    heaviest = sample.units[variances[few.argmax()].argmax()]
     text = (
-        f"Of the {len(sample.units):,} units, in effect only a few inform {listed(terms)}, since "
-        f"quiet units that adjust fast get most of the weight. See whether the estimate survives "
+        f"Of the {len(sample.units):,} units, {only_a_few(sample.names, counts, few)}, since "
+        "quiet units that adjust fast get most of the weight. See whether the estimate survives "
         f"without {sample.units.name} {heaviest}."
     )
     return Findings(notes=[Note("few-clusters", text)])
