@@ -177,8 +177,16 @@ def test_cross_products_from_the_holes_alone(estimator, late, monkeypatch):
     np.testing.assert_allclose(quick.cov, plain.cov, rtol=1e-7)
 
 
-def test_other_origins_from_the_fits_own_fills(monkeypatch):
-    panel = pn.designs.applied(300, 50, missing=True).panel
+@pytest.mark.parametrize(
+    ("shape", "most", "plain_way"),
+    [
+        ((300, 50), 6, (iterated_pc, "_filled_data", lambda fit: None)),
+        ((900, 60), 10, (holes.Cells, "many_holes", False)),
+    ],
+    ids=["from the fit's own fills", "roughly in a large table"],
+)
+def test_fits_at_other_origins(shape, most, plain_way, monkeypatch):
+    panel = pn.designs.applied(*shape, missing=True).panel
     moves = []
 
     def recorded(names, own, others, covariance):
@@ -186,24 +194,9 @@ def test_other_origins_from_the_fits_own_fills(monkeypatch):
         return [None] if len(others) == 1 else []
 
     monkeypatch.setattr(iterated_pc, "origin_notes", recorded)
-    pn.ipc("y ~ x1 + x2", panel, max_factors=6)
-    monkeypatch.setattr(iterated_pc, "_filled_data", lambda fit: None)
-    pn.ipc("y ~ x1 + x2", panel, max_factors=6)
-    np.testing.assert_allclose(np.vstack(moves[:2]), np.vstack(moves[2:]), atol=0.1)
-
-
-def test_other_origins_of_a_large_table_are_fitted_roughly(monkeypatch):
-    panel = pn.designs.applied(900, 60, missing=True).panel
-    moves = []
-
-    def recorded(names, own, others, covariance):
-        moves.append((np.array(others) - own) / np.sqrt(covariance.diagonal()))
-        return [None] if len(others) == 1 else []
-
-    monkeypatch.setattr(iterated_pc, "origin_notes", recorded)
-    pn.ipc("y ~ x1 + x2", panel)
-    monkeypatch.setattr(holes.Cells, "many_holes", False)
-    pn.ipc("y ~ x1 + x2", panel)
+    pn.ipc("y ~ x1 + x2", panel, max_factors=most)
+    monkeypatch.setattr(*plain_way)
+    pn.ipc("y ~ x1 + x2", panel, max_factors=most)
     np.testing.assert_allclose(np.vstack(moves[:2]), np.vstack(moves[2:]), atol=0.1)
 
 
