@@ -9,8 +9,6 @@ __all__ = ['FEW_CLUSTERS', 'NOISY', 'PERFECT', 'unit_shares', 'effective_cluster
 # %% ../../nbs/fitting/few_clusters.ipynb #21026a22
 import re
 from collections import Counter
-from collections.abc import Sequence
-from itertools import compress
 
 import numpy as np
 
@@ -57,16 +55,15 @@ def placebo_covariance(
     description = "from placebos; the units' errors have one covariance over time"
     return Covariance(bread @ cross(X @ omega, X) @ bread, description)
 
-# %% ../../nbs/fitting/few_clusters.ipynb #ce2febcc
+# %% ../../nbs/fitting/few_clusters.ipynb #d1afad85
 FEW_CLUSTERS = 8
 NOISY = 2  # times the average unit's residual variance
 PERFECT = 1e-12  # of the outcome's variation; data in single precision leave about 1e-14
 
 
-def only_a_few(names: Sequence[str], counts: Array, chosen: Mask) -> str:
+def only_a_few(names: list[str], counts: Array, chosen: Mask) -> str:
     """A clause that names the chosen coefficients, each with its effective number of clusters."""
-    pairs = compress(zip(names, counts, strict=True), chosen)
-    terms = [f"{name} ({count:.1f} of them, in effect)" for name, count in pairs]
+    terms = [f"{names[j]} ({counts[j]:.1f} of them, in effect)" for j in np.flatnonzero(chosen)]
     return f"only a few carry information about {listed(terms)}"
 
 
